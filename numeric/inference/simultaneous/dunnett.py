@@ -9,9 +9,8 @@ Tails are held as multiples of one statistic's tail. Those lie between 1 and the
 
 import numpy as np
 from scipy import special
-from scipy.interpolate import CubicSpline
 
-from numeric.inference.simultaneous.largest import LargestT
+from numeric.inference.simultaneous.largest import LargestT, spline
 from numeric.support.arrays import Floats
 
 _BOUNDS = np.r_[0:5:0.05, 5:12.1:0.5]  # of |z|; beyond the last, the multiple is taken as constant
@@ -70,6 +69,6 @@ def against_control(correlation: Floats) -> LargestT:
     nearest = np.outer(loadings, loadings) + np.diag(1 - loadings**2)
     if np.abs(correlation - nearest).max() > _CLOSE:
         # The two simulations share their random numbers, so most of their error cancels.
-        logs += CubicSpline(_SIMULATED_BOUNDS, np.log(_simulated(correlation) / _simulated(nearest)))(_BOUNDS)
-    log_multiple = CubicSpline(_BOUNDS, logs.clip(0, np.log(count)))
+        logs += spline(_SIMULATED_BOUNDS, np.log(_simulated(correlation) / _simulated(nearest)))(_BOUNDS)
+    log_multiple = spline(_BOUNDS, logs.clip(0, np.log(count)))
     return LargestT(lambda z: log_multiple(np.minimum(z, _BOUNDS[-1])) + np.log(2) + special.log_ndtr(-z), count)

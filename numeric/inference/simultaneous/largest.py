@@ -8,7 +8,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from numeric.inference.multiplicity import LARGE_DF, t_quantile
 from numeric.support.arrays import Floats
@@ -29,6 +28,13 @@ def _nodes(half: Floats) -> Floats:
     spacing = np.minimum(0.25 / np.sqrt(half), 0.02)
     count = min(int(np.max((high - low) / spacing)) + 1, 1200)
     return low + (high - low) * np.linspace(0, 1, count)
+
+
+def spline(x: Floats, y: Floats) -> Callable[[Floats], Floats]:
+    from scipy.interpolate import CubicSpline  # slow to load, and most fits never need it
+
+    through: Callable[[Floats], Floats] = CubicSpline(x, y)
+    return through
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +84,6 @@ class LargestT:
         else:  # it is smooth in log df, so a spline through a few serves all
             span = np.log(df.max() / df.min())
             knots = np.geomspace(df.min() * 0.99, df.max() * 1.01, 16 + int(12 * span))
-            logs = CubicSpline(np.log(knots), self._log_quantile(1 - probability, knots))(np.log(df))
+            logs = spline(np.log(knots), self._log_quantile(1 - probability, knots))(np.log(df))
         quantiles[known] = np.exp(logs)
         return quantiles

@@ -5,9 +5,8 @@ from math import comb
 
 import numpy as np
 from scipy import special
-from scipy.interpolate import CubicSpline
 
-from numeric.inference.simultaneous.largest import LargestT
+from numeric.inference.simultaneous.largest import LargestT, spline
 
 _STEP = 0.04
 
@@ -20,4 +19,4 @@ def all_pairs(means: int) -> LargestT:
     share = np.exp(special.log_ndtr(-lowest - widths) - above).clip(max=1 - 1e-16)
     density = means * np.exp((means - 1) * above - lowest**2 / 2) / np.sqrt(2 * np.pi)
     tails = -np.expm1((means - 1) * np.log1p(-share)) @ density * _STEP
-    return LargestT(CubicSpline(widths[:, 0] / np.sqrt(2), np.log(tails)), comb(means, 2))
+    return LargestT(spline(widths[:, 0] / np.sqrt(2), np.log(tails)), comb(means, 2))
