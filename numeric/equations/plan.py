@@ -12,7 +12,7 @@ from scipy import sparse
 from numeric.equations.costs import FLOP_COST, PAIR_COST
 from numeric.equations.fronts import Front, Strip
 from numeric.equations.ordering import Ordering
-from numeric.equations.rounds import Panel, Round
+from numeric.equations.rounds import Pairs, Panel, Round, runs
 from numeric.support.arrays import Flags, Ints, compress, joined
 from numeric.support.memory import require
 from numeric.support.threads import LARGE
@@ -20,6 +20,9 @@ from numeric.support.threads import LARGE
 _PANEL_CELLS = 2**23
 _PANEL_EDGES = 16  # the fewest for which an unknown may go in a panel
 _STRIP_WIDTH = 64
+_PAIRS_AT_ONCE = 2**17
+_PAIR_BYTES = 20
+_CACHED_WIDTH = 1000  # of a front, from which it outgrows the processor's cache
 
 
 class Plan:
@@ -133,21 +136,27 @@ class Plan:
                 panels.append(Panel(target, int(column[part[-1]] % width) + 1, mine[part], cells))
         return panels
 
-    def _pairs(self, rows: Ints, partners: Ints) -> tuple[Ints, Ints, Ints]:
-        """A round's `pair_indptr`, `partner` and `pair_slots`, if each edge is paired with so many after it."""
-        indptr = np.append(0, np.cumsum(partners))
-        self._reserve(40.0 * indptr[-1])
-        index = np.int32 if indptr[-1] < 2**31 else np.intp
-        partner = np.repeat((np.arange(len(rows)) + 1 - indptr[:-1]).astype(index), partners)
-        partner += np.arange(len(partner), dtype=index)
-        slots = np.repeat(self._base[rows], partners)
-        slots += rows.take(partner)
+    def _pairs(self, rows: Ints, edges: Ints, counts: Ints) -> Pairs:
+        """These edges, each paired with so many after it."""
+        partners, earlier = runs(edges + 1, counts), rows[edges]
+        slots = np.repeat(self._base[earlier], counts)
+        slots += rows.take(partners)
         # That is right within a front that has no boundary. Other pairs must be looked up.
-        is_last = np.append(self._heights == self._widths, False)[self._front_of[rows]]
-        if (early := ~is_last & (partners > 0)).any():
-            pairs = np.flatnonzero(np.repeat(early, partners))
-            slots[pairs] = self._slots_at(rows[partner[pairs]], np.repeat(rows[early], partners[early]))
-        return indptr.astype(index), partner, slots
+        is_early = ~np.append(self._heights == self._widths, False)[self._front_of[earlier]]
+        if is_early.any():
+            pairs = np.flatnonzero(np.repeat(is_early, counts))
+            slots[pairs] = self._slots_at(rows[partners[pairs]], np.repeat(earlier[is_early], counts[is_early]))
+        return Pairs(edges, counts, partners.astype(np.int32), slots, len(rows))
+
+    def _pairs_in_pieces(self, rows: Ints, counts: Ints) -> list[Pairs]:
+        """Pieces keep the work within the cache, and so does taking a large front one column at a time."""
+        edges = np.flatnonzero(counts)
+        self._reserve(_PAIR_BYTES * float(counts.sum()))
+        if self._widths.max(initial=0) >= _CACHED_WIDTH:
+            edges = edges[np.argsort(rows[edges], kind="stable")]
+        piece = np.cumsum(counts[edges]) // max(_PAIRS_AT_ONCE, len(rows))
+        pieces = np.split(edges, np.flatnonzero(np.diff(piece)) + 1) if len(edges) else []
+        return [self._pairs(rows, own, counts[own]) for own in pieces]
 
     def _round(self, pivot: int, slot: int, indptr: Ints, rows: Ints) -> Round:
         count = len(indptr) - 1
@@ -156,7 +165,6 @@ class Plan:
         partners = indptr[1:][owner] - np.arange(len(rows)) - 1
         for panel in panels:
             partners[panel.edges] = 0
-        pair_indptr, partner, pair_slots = self._pairs(rows, partners)
         target, touched = compress(rows, self.size)
         return Round(
             pivots=slice(pivot, pivot + count),
@@ -166,9 +174,7 @@ class Plan:
             touched=touched,
             target=target.astype(indptr.dtype),
             diagonal=self._base[touched] + touched,
-            pair_indptr=pair_indptr,
-            partner=partner,
-            pair_slots=pair_slots,
+            pairs=self._pairs_in_pieces(rows, partners),
             panels=panels,
         )
 

@@ -39,6 +39,36 @@ class Panel:
 
 
 @dataclass(frozen=True, eq=False)
+class Pairs:
+    """Some edges, each paired with the later edges of its own unknown."""
+
+    edges: Ints
+    counts: Ints  # of each one's pairs
+    partners: Ints  # each pair's later edge
+    slots: Ints  # the slot that each pair updates
+    width: int  # all the round's edges
+
+    @cached_property
+    def pattern(self) -> SparsePattern:
+        """A row for each of `edges`, and a column for each edge of the round."""
+        return SparsePattern(self.partners, np.append(0, self.counts.cumsum()).astype(self.partners.dtype), self.width)
+
+    def only(self, edges: Flags) -> "Pairs":
+        """The pairs of these edges of the round."""
+        kept = edges[self.edges]
+        counts = self.counts[kept]
+        pairs = runs(self.counts.cumsum()[kept] - counts, counts)
+        return Pairs(self.edges[kept], counts, self.partners[pairs], self.slots[pairs], self.width)
+
+
+def runs(starts: Ints, counts: Ints) -> Ints:
+    """From each start, so many consecutive integers."""
+    numbers = np.repeat(starts - (counts.cumsum() - counts), counts)
+    numbers += np.arange(len(numbers))
+    return numbers
+
+
+@dataclass(frozen=True, eq=False)
 class Round:
     pivots: slice  # positions in the order, which are slots too
     edges: slice  # slots
@@ -47,18 +77,8 @@ class Round:
     touched: Ints  # the positions that the edges lead to
     target: Ints  # each edge's index in `touched`
     diagonal: Ints  # the slot of each of `touched` with itself
-    pair_indptr: Ints  # for each edge, where its pairs with later edges of the same unknown begin
-    partner: Ints  # each pair's later edge
-    pair_slots: Ints  # the slot that each pair updates
+    pairs: list[Pairs]
     panels: list[Panel]
-
-    @cached_property
-    def _pair_counts(self) -> Ints:
-        return np.diff(self.pair_indptr)
-
-    @cached_property
-    def _pairs(self) -> SparsePattern:
-        return SparsePattern(self.partner, self.pair_indptr, len(self.owner))
 
     @cached_property
     def edge_pattern(self) -> SparsePattern:
@@ -70,23 +90,18 @@ class Round:
         if np.count_nonzero(pivots) > len(pivots) // 2:
             return self
         edges = pivots[self.owner]
-        counts = self._pair_counts * edges
-        indptr = np.r_[0, np.cumsum(counts)].astype(self.pair_indptr.dtype)
-        pairs = np.repeat(self.pair_indptr[:-1] - indptr[:-1], counts) + np.arange(indptr[-1])
         panels = [panel.only(edges) for panel in self.panels if edges[panel.edges].any()]
-        return replace(
-            self, pair_indptr=indptr, partner=self.partner[pairs], pair_slots=self.pair_slots[pairs], panels=panels
-        )
+        return replace(self, pairs=[pairs.only(edges) for pairs in self.pairs], panels=panels)
 
     def subtract(self, values: Floats, later: Floats, earlier: Floats, root: Floats | None = None) -> None:
         """Take each pivot's outer product of two columns of edges from the lower triangle of what is left.
 
         If that product is also `root` times itself, the panels need only half the work.
         """
-        if len(self.partner):
-            products = earlier.repeat(self._pair_counts)
-            products *= later.take(self.partner)
-            np.subtract.at(values, self.pair_slots, products)
+        for pairs in self.pairs:
+            products = earlier.take(pairs.edges).repeat(pairs.counts)
+            products *= later.take(pairs.partners)
+            np.subtract.at(values, pairs.slots, products)
         squares = later * earlier
         for panel in self.panels:
             squares[panel.edges] = 0
@@ -105,9 +120,10 @@ class Round:
             with threads_for(panel.front.width):
                 dense = blas.dsymm(1.0, panel.front.view(inverse), panel.matrix(columns), lower=1)
             product[panel.edges] = dense.T.ravel()[panel.cells]
-        if len(self.partner):
-            pairs, transposed = self._pairs.filled(inverse.take(self.pair_slots))
-            product += pairs @ columns + transposed @ columns
+        for pairs in self.pairs:
+            matrix, transposed = pairs.pattern.filled(inverse.take(pairs.slots))
+            product[pairs.edges] += matrix @ columns
+            product += transposed @ columns.take(pairs.edges)
         return product
 
     def invert(self, factor: Floats, inverse: Floats) -> None:

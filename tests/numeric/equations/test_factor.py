@@ -101,7 +101,7 @@ def test_each_shape_takes_the_route_meant_for_it():
     assert sum(front.width for front in system("nested")[1].fronts) < 400
     crossed = system("crossed")[1].rounds[0]
     assert crossed.panels
-    assert len(crossed.partner)
+    assert crossed.pairs
     assert [front.width for front in system("within sites")[1].fronts] == [80] * 4
     assert len(system("pedigree")[1].rounds) > 1
     tree = system("neighbours")[1]
