@@ -1,6 +1,7 @@
 """The mixed model equations solved by preconditioned conjugate gradients, in memory linear in the rows.
 
-The preconditioner is the diagonal for the random effects, and their whole block for the fixed effects.
+The largest term is eliminated first, where it can be. The preconditioner is the diagonal for the other random effects,
+and their whole block for the fixed effects.
 """
 
 import numpy as np
@@ -11,6 +12,7 @@ from numeric.equations.factor import Factor, Singular
 from numeric.equations.ordering import choose_ordering
 from numeric.equations.pattern import Pattern
 from numeric.equations.plan import Plan
+from numeric.equations.reduced import Reduced
 from numeric.equations.working import Solvable
 from numeric.support.arrays import Floats, Matrix, column_dots
 
@@ -71,31 +73,33 @@ class IterativeEquations(Solvable):
         data = sum(precision * sparse.csr_array(own) for precision, own in zip(self.precisions, pattern.gram.groups))
         self.matrix = sparse.csr_array(roots.T.tocsr() @ data @ roots + _prior(pattern))
         self.jacobi = np.append(1 / self.matrix.diagonal()[:q], np.zeros(pattern.scales.basis.rank))[:, None]
+        self._reduced = Reduced(self.matrix, self.parameters.blocks)
         self._fixed = _factored(self.matrix[q:, q:]) if with_fixed and pattern.scales.basis.rank else None
 
     def divide_fixed(self, right: Floats) -> Floats:
         """(X'R⁻¹X)⁻¹ right."""
         return 0 * right if self._fixed is None else self._fixed.solve(right)
 
-    def _preconditioned(self, residual: Floats, out: Floats) -> Floats:
-        np.multiply(residual, self.jacobi, out=out)
-        out[self.parameters.q :] = self.divide_fixed(residual[self.parameters.q :])
+    def _preconditioned(self, residual: Floats, jacobi: Floats, out: Floats | None = None) -> Floats:
+        """For the whole system or the reduced one. The fixed effects end both."""
+        out, fixed = np.multiply(residual, jacobi, out=out), len(residual) - self.pattern.scales.basis.rank
+        out[fixed:] = self.divide_fixed(residual[fixed:])
         return out
 
-    def _iterate(self, residual: Floats, absolute: float, relative: float) -> Floats:
-        """Each column has its own steps. `residual` starts as the right-hand side, and is used up."""
+    def _iterate(self, right: Floats, enough: Floats | float) -> Floats:
+        """Each column has its own steps, until its preconditioned residual's square is small `enough`."""
+        residual, jacobi = self._reduced.right(right), self.jacobi[self._reduced.kept]
         solution, scratch = np.zeros_like(residual), np.empty_like(residual)
-        direction = self._preconditioned(residual, scratch).copy()
+        direction = self._preconditioned(residual, jacobi)
         size = column_dots(residual, direction)
-        enough = (absolute + relative * size) * self._least_share
         for _ in range(_STEPS):
-            if not (going := size > enough).any():
-                return solution
-            product = self.matrix @ direction
+            if not (going := size > enough * self._least_share).any():
+                return self._reduced.whole_solution(solution, right)
+            product = self._reduced.times(direction)
             step = np.divide(size, column_dots(direction, product), out=np.zeros(len(size)), where=going)
             solution += np.multiply(direction, step, out=scratch)
             residual -= np.multiply(product, step, out=product)
-            before, size = size, column_dots(residual, self._preconditioned(residual, scratch))
+            before, size = size, column_dots(residual, self._preconditioned(residual, jacobi, scratch))
             direction *= np.divide(size, before, out=np.zeros(len(size)), where=going)
             direction += scratch
         raise VarcompError(_UNSOLVED)
@@ -104,7 +108,7 @@ class IterativeEquations(Solvable):
         scaled = self.scaling.inward(right)
         for start in range(0, right.shape[1], COLUMNS_AT_ONCE):
             part = scaled[:, start : start + COLUMNS_AT_ONCE]
-            part[:] = self._iterate(np.array(part, order="C"), 0.0, _RELATIVE)
+            part[:] = self._iterate(part, _RELATIVE * column_dots(part, self._preconditioned(part, self.jacobi)))
         return scaled
 
     def solve_roughly(self, right: Floats) -> Floats:
@@ -112,4 +116,4 @@ class IterativeEquations(Solvable):
 
         The largest diagonal entry is about the most by which the preconditioned residual can understate that error.
         """
-        return self._iterate(self.scaling.inward(right), _ENERGY * self.jacobi[: self.parameters.q].min(initial=1), 0.0)
+        return self._iterate(self.scaling.inward(right), _ENERGY * self.jacobi[: self.parameters.q].min(initial=1))
