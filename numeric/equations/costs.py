@@ -7,6 +7,7 @@ from numeric.support.arrays import Floats
 PAIR_COST = 14e-9
 FLOP_COST = 1 / 45e9
 CELL_COST = 20e-9
+ENTRY_COST = 1.2e-9  # of a sparse matrix, for each column that it multiplies
 ROUND_COST = 6e-4
 FRONT_COST = 3e-4
 PACKED = 64  # small components share a dense block of about this size

@@ -5,19 +5,24 @@ In the scaled basis, with M = H + Q and S = M⁻¹, a parameter of a random term
 variance goes to zero. For a variance well away from zero, SHE = E - SQE is cheaper, since QE is symmetric and lies
 within the term. A residual variance acts through its own group's part of H. So every entry is tr(S A_i S A_j) for
 matrices on the factor's pattern, plus leverages. The last row is free, because Σ_j θ_j tr(P G_i P G_j) = tr(P G_i).
+
+A residual group with few rows or columns has a cheaper way. Its part of H is BB' for a narrow B, and its whole row of
+traces is the quadratic forms of the solution SB.
 """
 
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from scipy.linalg import lapack
 
 from numeric.equations.mixed import Equations
 from numeric.equations.products import Triangles, trace_products
 from numeric.equations.system import Factored
-from numeric.support.arrays import Flags, Floats
+from numeric.support.arrays import Flags, Floats, Ints, dense
 
 _CLEAR_OF_ZERO = 0.01  # the mean leverage of a term's levels
+_MOST_COLUMNS = 600  # of a group whose cross-products are factored as a dense matrix
 
 
 def _symmetric(values: Floats) -> Triangles:
@@ -37,6 +42,28 @@ def _group_part(factored: Factored, group: int) -> list[Floats]:
 
 def _by_group(factored: Factored, group: int) -> Triangles:
     return _symmetric(factored.system.in_slots([-entries for entries in _group_part(factored, group)]))
+
+
+def _roots_of_small_groups(equations: Equations, factored: Factored) -> dict[int, tuple[Ints, Floats]]:
+    """For each group but the last, if it is narrow enough: its columns in the factor, and B with BB' = T'T on them."""
+    pattern, widest, roots = equations.pattern, factored.system.plan.columns_per_sweep(), {}
+    for group, (own, gram) in enumerate(pattern.groups[:-1]):
+        if isinstance(own, slice) or not 0 < (count := np.searchsorted(own, factored.system.size)) <= _MOST_COLUMNS:
+            continue
+        lengths = np.sqrt(gram.diagonal()[:count])
+        root, order, rank, _ = lapack.dpstrf(dense(gram[:count, :count]) / np.outer(lengths, lengths), lower=1)
+        if rank <= widest:
+            roots[group] = own[order - 1], lengths[order - 1, None] * np.tril(root[:, :rank])
+    return roots
+
+
+def _by_solving(equations: Equations, factored: Factored, columns: Ints, root: Floats) -> Floats:
+    """(K,) a group's row of traces, for a residual variance of 1, and without what its own entry gains."""
+    size, scaled = factored.system.size, np.zeros((len(equations.outer), root.shape[1]))
+    scaled[columns] = root
+    scaled[:size] = factored.factor.solve(equations.scaling.inward(scaled)[:size])
+    scaled[size:] = 0
+    return equations.quadratics(scaled)
 
 
 def _of_terms(equations: Equations, factored: Factored) -> tuple[list[Callable[[], Triangles]], Floats, Flags]:
@@ -59,15 +86,21 @@ def _of_factor(equations: Equations, factored: Factored) -> Floats:
     """With P made from the columns that are in this factor."""
     theta, residuals = equations.theta, equations.parameters.residuals
     matrices, gains, by_data = _of_terms(equations, factored)
-    groups = range(len(equations.precisions) - 1)
+    roots = _roots_of_small_groups(equations, factored)
+    groups = [group for group in range(len(equations.precisions) - 1) if group not in roots]
     matrices += [partial(_by_group, factored, group) for group in groups]
     gains[residuals] = (equations.pattern.gram.counts - 2 * factored.group_leverages) * equations.precisions**2
-    information = np.diag(gains)
-    information[:-1, :-1] += trace_products(factored.factor, matrices)
+    information = np.zeros((len(theta), len(theta)))
+    swept = [*range(residuals.start), *(residuals.start + group for group in groups)]
+    information[np.ix_(swept, swept)] = trace_products(factored.factor, matrices)
     for group in groups if by_data.any() else ():
         mixed = equations.term_traces(factored.leverages_of(_group_part(factored, group))) * by_data
         information[residuals.start + group] += mixed
         information[:, residuals.start + group] += mixed
+    for group, root in roots.items():
+        row = equations.precisions[group] ** 2 * _by_solving(equations, factored, *root)
+        information[residuals.start + group] = information[:, residuals.start + group] = row
+    information += np.diag(gains)
     traces = equations.traces_of(factored)
     information[-1, :-1] = information[:-1, -1] = (traces[:-1] - information[:-1, :-1] @ theta[:-1]) / theta[-1]
     information[-1, -1] = (traces[-1] - information[-1, :-1] @ theta[:-1]) / theta[-1]

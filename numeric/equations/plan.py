@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from numeric.equations.costs import FLOP_COST, PAIR_COST
+from numeric.equations.costs import CELL_COST, ENTRY_COST, FLOP_COST, PAIR_COST
 from numeric.equations.fronts import Front, Strip
 from numeric.equations.ordering import Ordering
 from numeric.equations.rounds import Pairs, Panel, Round, runs
@@ -101,6 +101,13 @@ class Plan:
             across = np.flatnonzero((front >= 0) & (front != self._front_of[later]))
             slots[across] = self._base[earlier[across]] + self._as_rows(later[across], front[across])
         return slots
+
+    def columns_per_sweep(self) -> float:
+        """For how many right-hand sides the factor is solved in the time of one sweep through all its updates."""
+        pairs = sum(len(own.slots) for step in self.rounds for own in step.pairs)
+        cells = float(self._widths @ self._heights)
+        solve = ENTRY_COST * (2 * len(self._edge_keys) + 8 * self.size) + 4 * FLOP_COST * cells
+        return (PAIR_COST * pairs + 2 * CELL_COST * self.slots) / (solve + ENTRY_COST)
 
     def slots_of(self, rows: Ints, columns: Ints) -> Ints:
         """The slots of entries that the factor holds."""

@@ -38,15 +38,13 @@ class Solvable(ABC):
 
         Here e = y - T effects, and y is zero without `sums`.
         """
-        effects = self.scaling.effects(scaled)
-        for group, (own, gram) in enumerate(self.pattern.groups):
-            products = -(gram @ effects[own])
+        for group, (own, negated, products) in enumerate(self.pattern.times(-self.scaling.effects(scaled))):
             if sums is None:
-                yield own, products, -float(np.vdot(effects[own], products))
+                yield own, products, float(np.vdot(negated, products))
             else:
                 ty = sums.ty[group][own]
                 products += ty
-                yield own, products, float(sums.yy[group].sum() - np.vdot(effects[own], products + ty))
+                yield own, products, float(sums.yy[group].sum() + np.vdot(negated, products + ty))
 
     def _term_scores(self, scaled: Floats) -> Iterator[tuple[Block, Floats, Floats]]:
         """Each term with its Σ⁻¹u and its Z'R⁻¹e, which is K⁻¹ times that: (k, levels, c) both."""
@@ -72,9 +70,9 @@ class Solvable(ABC):
             for index, (a, b) in enumerate(block.pairs, block.first):
                 product = scores[a].T @ other[b]
                 forms[index] = product if a == b else product + product.T
-        effects = self.scaling.effects(scaled)
-        for form, precision, (own, gram) in zip(forms[self.parameters.residuals], self.precisions, self.pattern.groups):
-            form[:] = precision**2 * (effects[own].T @ (gram @ effects[own]))
+        by_group = self.pattern.times(self.scaling.effects(scaled))
+        for form, precision, (_, effects, products) in zip(forms[self.parameters.residuals], self.precisions, by_group):
+            form[:] = precision**2 * (effects.T @ products)
         return forms
 
     def _coefficients(self, scaled: Floats) -> Floats:

@@ -87,3 +87,29 @@ def test_an_indefinite_v_has_no_likelihood(kind):
             points = likelihood.evaluate(np.linalg.solve(result.to_user, values)[None], np.zeros(1, int))
             assert np.isfinite(points.deviance[0]) == definite[-1]
     assert set(definite) == {True, False}
+
+
+def with_residual_groups(data, dense, sizes):
+    data["g"] = np.repeat(np.arange(len(sizes)), sizes)
+    dense.G.popitem(), dense.blocks.pop()
+    for group in range(len(sizes)):
+        dense.residual((data.g == group).to_numpy(), f"Residual[{group}]")
+
+
+@pytest.mark.parametrize("widest", [0, 12, 1000])
+@pytest.mark.parametrize("method", ["reml", "ml"])
+@pytest.mark.parametrize(("kind", "fixed"), [("crossed slopes", 0), ("pedigree", 0), ("kinship", 0), ("nested", 130)])
+def test_many_residual_groups_by_sweeps_by_solves_and_by_both(kind, fixed, method, widest, monkeypatch):
+    monkeypatch.setattr("numeric.equations.plan.Plan.columns_per_sweep", lambda plan: widest)
+    n = 560 if fixed else 120
+    formula, data, options, dense = random_model(kind, 3, n=n, levels=30)
+    with_residual_groups(data, dense, [9, n - 80, 11, 30, 30])
+    if fixed:
+        data["v"] = np.arange(n) % fixed
+        dense.X, formula = np.c_[dense.X, np.eye(fixed)[data.v, 1:]], formula.replace("+ x +", "+ x + C(v) +")
+    held = dict(zip(dense.G, places(dense)[0]))
+    result = vc.fit(formula, data, method, residual_by="g", variances=held, **options)._analysis.fitted
+    assert result.scales.basis.is_sparse == bool(fixed)
+    inside, _, zero, negative = places(dense)
+    for values in [inside] if fixed else [inside, zero, zero + (negative - zero) / 50]:
+        check(result, result.likelihood, dense, values, method, 1e-7)
