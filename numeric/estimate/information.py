@@ -130,14 +130,22 @@ class Information:
     def _of_moments(self) -> Floats | None:
         return moment_covariance(self.responses.prepared, self.options.method, self._theta)
 
+    @cached_property
+    def _of_expected(self) -> Floats | None:
+        return _inverse_along(self._directions, self._expected)
+
+    @cached_property
+    def _of_observed(self) -> Floats | None:
+        return _inverse_along(self._directions, self._observed)
+
     def covariance(self, kind: str = "expected") -> Floats:
         """(K, K); NaN where it does not exist."""
         kind = choice(kind, KINDS, "information")
         if not self.options.is_likelihood:
             found = self._of_moments
         else:
-            found = _inverse_along(self._directions, self._expected if kind == "expected" else self._observed)
-        return np.full((len(self._theta),) * 2, np.nan) if found is None else found
+            found = self._of_expected if kind == "expected" else self._of_observed
+        return np.full((len(self._theta),) * 2, np.nan) if found is None else found.copy()
 
     def why_none(self, se: float) -> str:
         """Why a function of the parameters has this, which is no standard error."""
