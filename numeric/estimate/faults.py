@@ -3,10 +3,11 @@
 import numpy as np
 
 from numeric.estimate.holding import Holding
-from numeric.estimate.identifiability import check_identifiable, check_information
+from numeric.estimate.identifiability import check_identifiable, check_information, is_informed_at
 from numeric.estimate.likelihood_form import likelihood_of
 from numeric.estimate.prepared_model import ScaledResponses
 from numeric.estimate.structured.identifiability import check_structures
+from numeric.likelihood.points import Likelihood
 from numeric.model.options import Options
 from numeric.optimise.newton import Search
 from numeric.optimise.optimum import Optimum
@@ -31,12 +32,24 @@ def faults_before_fitting(responses: ScaledResponses, holding: Holding) -> dict[
         check_structures(prepared, free)
     elif not prepared.is_balanced:
         check_identifiable(prepared.scales, prepared.gram, free, [term.is_plain for term in prepared.model.terms])
-        if free.any() and not prepared.scales.parameters.is_simple:
-            check_information(likelihood_of(responses, Options()), free)
     elif free[-1]:
         for index in np.flatnonzero(responses.squares[:, -1] <= responses.floor + 1e-28 * prepared.scales.n):
             faults.setdefault(int(index), NO_RESIDUAL)
     return faults
+
+
+def check_separable(
+    responses: ScaledResponses, holding: Holding, likelihood: Likelihood, start: Floats | None = None
+) -> None:
+    """Raises if pedigrees or residual groups leave variances that cannot be told apart.
+
+    That takes a factorisation. At the `start` of a search, it is one that the search needs anyway.
+    """
+    parameters, free = likelihood.parameters, ~holding.given
+    if parameters.is_simple or responses.prepared.is_balanced:
+        return
+    if start is None or not is_informed_at(start, likelihood, free):
+        check_information(likelihood_of(responses, Options()), free)
 
 
 def _no_residual(responses: ScaledResponses, options: Options, theta: Floats, response: int) -> str:

@@ -11,6 +11,7 @@ from itertools import combinations
 import numpy as np
 
 from balanced.errors import VarcompError
+from numeric.equations.factor import Singular
 from numeric.likelihood.blocked import HasAverage
 from numeric.likelihood.points import Likelihood
 from numeric.model.parameters import Block, Parameters
@@ -19,6 +20,7 @@ from numeric.prepare.scales import Scales
 from numeric.support.arrays import Flags, Floats, Matrix, dense
 
 _DEPENDENT = 1e-10
+_CLEAR_OF_ROUNDING = 1e-11
 _OVER_LEVELS = re.compile(r"([^\[(]+)\[.*\]\|(.+)")  # a name such as visit[2]|subject
 _NAMED = 4
 
@@ -142,19 +144,32 @@ def check_identifiable(scales: Scales, gram: Gram, free: Flags, plain: list[bool
         raise _confounded([parameters.names[index] for index in checked[lost]], parameters.residual_names)
 
 
-def _without_information(information: Floats, parameters: Parameters, free: Flags) -> list[int]:
-    is_empty = free & (np.abs(information.diagonal()) < 1e-7) & (np.arange(len(free)) >= parameters.residuals.start)
+def _without_information(information: Floats, theta: Floats, parameters: Parameters, free: Flags) -> list[int]:
+    is_residual = np.arange(len(free)) >= parameters.residuals.start
+    is_empty = free & is_residual & (np.abs(information.diagonal()) * theta**2 < 1e-7)
     if is_empty.any():
         return np.flatnonzero(is_empty).tolist()
     return np.flatnonzero(free)[dependent_parameters(information[np.ix_(free, free)], 1e-7)].tolist()
+
+
+def is_informed_at(theta: Floats, likelihood: Likelihood, free: Flags) -> bool:
+    """Whether the average information shows, at this θ, that the variances can be told apart. False proves nothing.
+
+    It is far cheaper than the expected information, and is singular whenever that is.
+    """
+    if not isinstance(likelihood, HasAverage) or likelihood.rounding(theta[None])[0] > _CLEAR_OF_ROUNDING:
+        return False
+    try:
+        return not _without_information(likelihood.average(theta), theta, likelihood.parameters, free)
+    except Singular:
+        return False
 
 
 def check_information(likelihood: Likelihood, free: Flags) -> None:
     """For what the cross-products alone do not show: pedigrees, and several residual variances. Takes REML's."""
     parameters = likelihood.parameters
     theta = parameters.is_variance.astype(float)
-    # The average information is far cheaper, and is singular whenever the expected is.
-    if isinstance(likelihood, HasAverage) and not _without_information(likelihood.average(theta), parameters, free):
+    if is_informed_at(theta, likelihood, free):
         return
-    if lost := _without_information(likelihood.expected(theta), parameters, free):
+    if lost := _without_information(likelihood.expected(theta), theta, parameters, free):
         raise _confounded([parameters.names[index] for index in lost], parameters.residual_names)

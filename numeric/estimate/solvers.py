@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from balanced.errors import VarcompError
+from numeric.estimate.faults import check_separable
 from numeric.estimate.holding import Holding
 from numeric.estimate.prepared_model import ScaledResponses
 from numeric.estimate.restarts import best_of_restarts
@@ -46,6 +47,7 @@ def maximise(responses: ScaledResponses, options: Options, holding: Holding, sea
     else:
         start = moment_start(prepared.scales, prepared.gram, responses.sums)
     start = holding.place(start[search.responses], variance, options.start_values(prepared.scales.parameters))
+    check_separable(responses, holding, search.likelihood, start[0])
     if options.solver == "newton":
         if holding.given.any():
             raise VarcompError("The solver 'newton' cannot hold variances. Use 'fisher' or the default solver.")

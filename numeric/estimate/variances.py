@@ -12,7 +12,7 @@ Unbalanced data have no strata, and always iterate.
 
 from collections.abc import Callable
 
-from numeric.estimate.faults import faults_before_fitting, faults_of_search
+from numeric.estimate.faults import check_separable, faults_before_fitting, faults_of_search
 from numeric.estimate.holding import Holding
 from numeric.estimate.likelihood_form import likelihood_of
 from numeric.estimate.moments.estimators import moment_estimates
@@ -41,6 +41,7 @@ def estimate(
 
     explicit = _explicit(responses, options, holding, likelihood)
     if not options.is_likelihood:
+        check_separable(responses, holding, likelihood)
         solved = moment_estimates(responses, options.method, likelihood) if explicit is None else explicit
         estimates.take_moments(solved, holding.cone, likelihood)
         return estimates

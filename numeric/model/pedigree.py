@@ -19,7 +19,7 @@ from scipy.sparse.linalg import spsolve_triangular
 
 from balanced.errors import VarcompError
 from numeric.model.known_covariance import Precision
-from numeric.support.arrays import Floats, Ints, Matrix
+from numeric.support.arrays import Flags, Floats, Ints, Matrix, column_dots
 
 _SIRES_AT_ONCE = 32
 _LEAST_MENDELIAN_VARIANCE = 1e-12  # below it, rounding in F leaves D fewer than four digits
@@ -38,6 +38,17 @@ class PedigreePrecision(Precision):
         for animals, transmission in self.generations:
             values[animals] += transmission @ values
         return values
+
+    def resemblance(self, means: Floats, has_data: Flags) -> tuple[Floats, float]:
+        """Σ offspring × parent for each column of (animals, m) `means`, which are zero without data.
+
+        Also the multiple of the additive variance that this sum estimates, leaving aside related mates.
+        """
+        observed, expected = np.zeros(means.shape[1]), 0.0
+        for animals, transmission in self.generations:
+            observed += 2 * column_dots(means[animals], transmission @ means)
+            expected += has_data[animals] @ (transmission @ (has_data * self.diagonal))
+        return observed, expected
 
 
 def pedigree_precision(sire: Ints, dam: Ints, labels: Sequence[object] | None = None) -> Precision:
