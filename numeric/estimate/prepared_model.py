@@ -11,8 +11,9 @@ from numeric.likelihood.dense import Absorbed
 from numeric.likelihood.structured.form import StructuredModel
 from numeric.model.mixed_model import MixedModel
 from numeric.prepare.basis import centring
-from numeric.prepare.crossproducts import Gram, Rows, Sums, load_gram, load_sums
+from numeric.prepare.crossproducts import Gram, Rows, Sums, has_roots, load_gram, load_sums
 from numeric.prepare.kinship import with_diagonal_kinship
+from numeric.prepare.nested import NestedTerms
 from numeric.prepare.scales import Scales, Survey
 from numeric.prepare.strata import Strata, find_strata
 from numeric.support.arrays import Floats, Matrix, column_dots, scale_rows
@@ -63,6 +64,17 @@ class PreparedModel:
     @cached_property
     def pattern(self) -> Pattern:
         return Pattern(self.scales, self.gram)
+
+    @property
+    def nested(self) -> NestedTerms | None:
+        """Z, if the likelihood can be worked out tier by tier.
+
+        Without pure error the residual variance may vanish, and only the general equations are safe there.
+        """
+        parameters = self.scales.parameters
+        if self.summed or not parameters.is_simple or has_roots(self.scales) or parameters.q >= self.scales.df():
+            return None
+        return self.rows.nested
 
     @cached_property
     def absorbed(self) -> Absorbed:

@@ -9,7 +9,7 @@ import numpy as np
 
 from numeric.likelihood.dense import Absorbed, DenseLikelihood
 from numeric.prepare.crossproducts import Sums
-from numeric.support.arrays import Floats
+from numeric.support.arrays import Floats, sweep
 
 _MANY = 16  # responses; for fewer, one general factorisation takes less time than these steps
 _MOST_EFFECTS = 4
@@ -22,20 +22,6 @@ def is_grouped(absorbed: Absorbed) -> bool:
         return False
     levels = np.arange(q) % blocks[0].levels
     return q <= _MOST_EFFECTS * blocks[0].levels and not absorbed.plain[levels != levels[:, None]].any()
-
-
-def _invert(matrices: Floats) -> Floats:
-    """(k, k, ...) positive definite matrices, in place, by sweeping. Returns the logs of their determinants."""
-    logdet = np.zeros(matrices.shape[2:])
-    for a in range(len(matrices)):
-        pivot = matrices[a, a].copy()
-        row = matrices[a] / pivot
-        matrices -= matrices[:, a, None] * row
-        matrices[a] = matrices[:, a] = row
-        matrices[a, a] = -1 / pivot
-        logdet += np.log(pivot)
-    matrices *= -1
-    return logdet
 
 
 class GroupedLikelihood(DenseLikelihood):
@@ -60,7 +46,7 @@ class GroupedLikelihood(DenseLikelihood):
             return super()._transform(w0, ratios, zy)
         (m, q), p = zy.shape, len(self._fixed)
         inverse = ratios @ self._slopes + np.eye(self._shape[0])[:, :, None, None]  # abml
-        logdet = _invert(inverse).sum(axis=1)
+        logdet = sweep(inverse).sum(axis=1)
         left = np.einsum("acl,cbml->abml", self._root, inverse)
         rotated = np.einsum("abl,mbl->aml", self._root_inverse, zy.reshape(m, *self._shape))
         scores = np.einsum("abml,bml->mal", left, rotated).reshape(m, q)

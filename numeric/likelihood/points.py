@@ -1,7 +1,7 @@
 """What every form of the likelihood gives the optimisers. The deviance is -2 log L, less its constant."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -43,6 +43,44 @@ class Points:
         deviance = self.deviance + df * np.log(scale) + form / scale - form
         rest = self.traces / row, self.quadratics / row**2, self.average / matrix**3, self.expected / matrix**2
         return theta * row, Points(deviance, *rest)
+
+
+class RatioForms(NamedTuple):
+    """The likelihood where V = I + Σ γ_i G_i, at m values of the ratios γ. The residual has no entries here."""
+
+    logdet: Floats  # (m,) log|V|, and for REML log|X'V⁻¹X| too; infinite where V is not positive definite
+    form: Floats  # (m,) y'Py
+    traces: Floats  # (m, K - 1)
+    quadratics: Floats
+    average: Floats  # (m, K - 1, K - 1)
+    expected: Floats  # the same, or (m, 0, 0)
+
+    def points(self, ratios: Floats, variance: Floats, df: int) -> Points:
+        """Where V is the (m,) residual `variance` times that."""
+        traces, quadratics = _with_residual(ratios, df, self.traces), _with_residual(ratios, self.form, self.quadratics)
+        is_known = self.expected.shape == self.average.shape
+        row, matrix = variance[:, None], variance[:, None, None]
+        return Points(
+            deviance=df * np.log(variance) + self.logdet + self.form / variance,
+            traces=traces / row,
+            quadratics=quadratics / row**2,
+            average=_second_order(ratios, quadratics, self.average) / matrix**3,
+            expected=_second_order(ratios, traces, self.expected) / matrix**2 if is_known else self.expected,
+        )
+
+
+def _with_residual(ratios: Floats, total: Floats | int, forms: Floats) -> Floats:
+    """Completes (m, K - 1) forms in the G_i with the residual's, from the same form in V, since I = V - Σ γ_i G_i."""
+    return np.concatenate([forms, (total - np.vecdot(ratios, forms))[:, None]], axis=1)
+
+
+def _second_order(ratios: Floats, first: Floats, second: Floats) -> Floats:
+    """The same for forms in two of the G_i. With V for one of them they are those of the `first` order, by PVP = P."""
+    matrix = np.empty((*first.shape, first.shape[1]))
+    matrix[:, :-1, :-1] = second
+    matrix[:, -1, :-1] = matrix[:, :-1, -1] = first[:, :-1] - np.vecdot(second, ratios[:, None])
+    matrix[:, -1, -1] = first[:, -1] - np.vecdot(ratios, matrix[:, -1, :-1])
+    return matrix
 
 
 class Likelihood(Protocol):

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from numeric.model.known_covariance import Root
 from numeric.model.mixed_model import MixedModel
-from numeric.prepare.nested import nested_products
+from numeric.prepare.nested import NestedTerms
 from numeric.prepare.scales import Scales
 from numeric.support.arrays import Floats, Ints, Matrix, column_dots, dense, scale_rows
 from numeric.support.memory import require
@@ -54,7 +54,7 @@ class Sums:
 class Rows:
     """Weighted rows of Z and X in the engine's bases, split by residual variance."""
 
-    parts: list[tuple[slice | Ints, Matrix, Matrix]]
+    parts: list[tuple[slice | Ints, Matrix | NestedTerms, Matrix]]
 
     @classmethod
     def of(cls, model: MixedModel, scales: Scales, fixed: Matrix, may_be_dense: bool = True) -> "Rows":
@@ -63,24 +63,35 @@ class Rows:
         small = (
             may_be_dense and width <= DENSE_COLUMNS and model.n * width <= _DENSE_CELLS and not scales.basis.is_sparse
         )
-        random = scale_rows(model.random_matrix(scales.term_bases, small), model.root_weights)
+        nested = None if small or scales.basis.is_sparse else NestedTerms.of(model, scales.term_bases)
+        random = nested or scale_rows(model.random_matrix(scales.term_bases, small), model.root_weights)
         if model.residual_codes is None:
             return cls([(slice(None), random, fixed)])
         groups = [np.flatnonzero(model.residual_codes == group) for group in range(len(model.residual_names))]
         return cls([(rows, random[rows], fixed[rows]) for rows in groups])
+
+    @property
+    def nested(self) -> NestedTerms | None:
+        """Z, if its terms are nested and all its rows are in one part."""
+        random = self.parts[0][1]
+        return random if isinstance(random, NestedTerms) and len(self.parts) == 1 else None
 
     def gram(self) -> Gram:
         counts = np.array([fixed.shape[0] for _, _, fixed in self.parts])
         return Gram(tuple(_gram(random, fixed) for _, random, fixed in self.parts), counts)
 
     def sums(self, responses: Floats) -> Sums:
-        ty = [np.vstack([z.T @ responses[rows], x.T @ responses[rows]]) for rows, z, x in self.parts]
+        ty = [np.vstack([_sums(z, responses[rows]), x.T @ responses[rows]]) for rows, z, x in self.parts]
         return Sums(
             np.array(ty), np.array([column_dots(responses[rows], responses[rows]) for rows, _, _ in self.parts])
         )
 
 
-def _gram(random: Matrix, fixed: Matrix) -> Matrix:
+def _sums(random: Matrix | NestedTerms, values: Floats) -> Floats:
+    return random.sums(values) if isinstance(random, NestedTerms) else random.T @ values
+
+
+def _gram(random: Matrix | NestedTerms, fixed: Matrix) -> Matrix:
     if isinstance(random, np.ndarray):
         both = np.hstack([random, fixed])
         return both.T @ both
@@ -88,15 +99,26 @@ def _gram(random: Matrix, fixed: Matrix) -> Matrix:
         both = sparse.hstack([random, fixed], format="csr")
         return _canonical(both.T.tocsr() @ both)
     require(60 * random.shape[1] * fixed.shape[1], "The cross-products of the fixed and random effects")
-    own = nested_products(random)
-    return _bordered(random.T.tocsr() @ random if own is None else own, random.T @ fixed, fixed.T @ fixed)
+    own = random.gram() if isinstance(random, NestedTerms) else random.T.tocsr() @ random
+    return _bordered(own, _sums(random, fixed), fixed.T @ fixed)
 
 
 def _bordered(matrix: Matrix, cross: Floats, corner: Floats) -> Matrix:
-    """[[matrix, cross], [cross', corner]], as a sparse matrix."""
-    size, below = matrix.shape[0], sparse.csr_array(np.hstack([cross.T, corner]))
-    above = sparse.hstack([matrix, sparse.csr_array(cross)], format="csr") if size else below[:0]
-    return _canonical(sparse.vstack([above, below], format="csr"))
+    """[[matrix, cross], [cross', corner]], as a sparse matrix that stores no zeros."""
+    q, p = cross.shape
+    index = np.int32 if matrix.nnz + 2 * (q + p) * p < 2**31 else np.intp
+    above = matrix.indptr + p * np.arange(q + 1)
+    starts = np.concatenate([above, above[-1] + (q + p) * np.arange(1, p + 1)], dtype=index)
+    entries, columns = np.empty(starts[-1]), np.empty(starts[-1], index)
+    is_own, border = np.ones(starts[-1], bool), above[1:, None] - np.arange(p, 0, -1)
+    is_own[border] = is_own[above[-1] :] = False
+    entries[is_own], columns[is_own] = matrix.data, matrix.indices
+    entries[border], columns[border] = cross, np.arange(q, q + p)
+    entries[above[-1] :] = np.hstack([cross.T, corner]).ravel()
+    columns[above[-1] :] = np.tile(np.arange(q + p, dtype=index), p)
+    bordered = _canonical(sparse.csr_array((entries, columns, starts), shape=(q + p, q + p)))
+    bordered.eliminate_zeros()
+    return bordered
 
 
 def _canonical(matrix: Matrix) -> Matrix:

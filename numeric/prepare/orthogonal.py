@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from balanced.structure import RESIDUAL, Layout, Structure, Subscripts, Term
-from numeric.support.arrays import Ints, compress
+from numeric.support.arrays import Ints, compress, parents_of
 
 MAX_PARTITIONS = 300
 
@@ -35,11 +35,7 @@ class _Partition:
 
     def labels_in(self, coarse: "_Partition") -> Ints | None:
         """The level of `coarse` that holds each of these levels, if each lies within one."""
-        if self.levels % coarse.levels:
-            return None
-        parent = np.empty(self.levels, np.intp)
-        parent[self.codes] = coarse.codes
-        return parent if np.array_equal(parent[self.codes], coarse.codes) else None
+        return None if self.levels % coarse.levels else parents_of(self.codes, coarse.codes, self.levels)
 
 
 def _join(first: _Partition, second: _Partition) -> _Partition | None:

@@ -16,16 +16,13 @@ from numeric.model.mixed_model import MixedModel, RandomTerm
 from numeric.model.parameters import Parameters
 from numeric.prepare.basis import FixedBasis, dense_basis
 from numeric.prepare.sparse_basis import SparseSurvey, cross_products, sparse_basis
-from numeric.support.arrays import Floats, Matrix, scale_rows
-
-_ROWS_AT_ONCE = 16_384
+from numeric.support.arrays import ROWS_AT_ONCE, Floats, Matrix, pieces_of, scale_rows
 
 
 def _triangle(matrix: Floats) -> Floats:
     """The R of a QR factorisation, by pieces that fit the cache."""
-    if len(matrix) > max(_ROWS_AT_ONCE, 4 * matrix.shape[1]) and 4 * matrix.shape[1] < _ROWS_AT_ONCE:
-        pieces = range(0, len(matrix), _ROWS_AT_ONCE)
-        return _triangle(np.vstack([_triangle(matrix[start : start + _ROWS_AT_ONCE]) for start in pieces]))
+    if len(matrix) > ROWS_AT_ONCE > 4 * matrix.shape[1]:
+        return _triangle(np.vstack([_triangle(matrix[rows]) for rows in pieces_of(len(matrix))]))
     if not matrix.size:
         return np.zeros((0, matrix.shape[1]))
     return np.triu(linalg.lapack.dgeqrf(matrix)[0][: matrix.shape[1]])

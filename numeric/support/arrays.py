@@ -14,7 +14,9 @@ Flags = NDArray[np.bool_]
 Matrix = Any  # a dense array or a scipy sparse array
 
 EPSILON = float(np.finfo(float).eps)
+ROWS_AT_ONCE = 16_384
 _TILE = 128
+_FEW_COLUMNS = 4
 
 
 class SparsePattern:
@@ -38,6 +40,11 @@ def dense(matrix: Matrix) -> Floats:
 def joined(parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
     """One after another. No parts give an empty array of integers."""
     return np.concatenate([np.arange(0), *parts])
+
+
+def pieces_of(n: int) -> list[slice]:
+    """Rows in pieces that fit the cache. A temporary of all the rows is fresh memory, which the system must clear."""
+    return [slice(start, start + ROWS_AT_ONCE) for start in range(0, n, ROWS_AT_ONCE)]
 
 
 def fill_upper(matrix: Floats, source: Floats | None = None) -> None:
@@ -66,12 +73,38 @@ def compress(codes: Ints, bound: int) -> tuple[Ints, Ints]:
     return (codes if len(used) == bound else (np.cumsum(present) - 1)[codes]), used
 
 
-def group_sums(codes: Ints, levels: int, values: Floats) -> Floats:
-    """(levels, m) sums of the rows of `values`, (n, m)."""
-    if values.shape[1] == 1:
-        return np.bincount(codes, values[:, 0], levels).astype(float, copy=False)[:, None]
-    n = len(codes)
-    return sparse.csc_array((np.ones(n), codes, np.arange(n + 1)), shape=(levels, n)) @ values
+def parents_of(fine: Ints, coarse: Ints, levels: int) -> Ints | None:
+    """The code in `coarse` of each of the `levels` of `fine`, if all its rows agree on one."""
+    parents = np.zeros(levels, np.intp)
+    parents[fine] = coarse
+    return parents if all((parents[fine[rows]] == coarse[rows]).all() for rows in pieces_of(len(fine))) else None
+
+
+def group_sums(codes: Ints, levels: int, values: Floats, weights: Floats | None = None) -> Floats:
+    """(levels, m) sums of the rows of `values`, (n, m), each times its weight."""
+    n, m = values.shape
+    if m > _FEW_COLUMNS:
+        entries = np.ones(n) if weights is None else weights
+        return sparse.csc_array((entries, codes, np.arange(n + 1)), shape=(levels, n)) @ values
+    sums = np.zeros((m, levels))
+    for own, column in zip(sums, values.T):
+        np.add.at(own, codes, column if weights is None else column * weights)  # bincount would copy the column
+    return sums.T
+
+
+def sweep(matrices: Floats) -> Floats:
+    """Turns (k, k + r, ...) matrices [A B] into [A⁻¹ A⁻¹B], in place. Returns log|A|. A must be positive definite."""
+    k, logdet = len(matrices), np.zeros(matrices.shape[2:])
+    for a in range(k):
+        pivot = matrices[a, a].copy()
+        matrices[a, a] = 1
+        matrices[a] /= pivot
+        for b in (b for b in range(k) if b != a):
+            multiple = matrices[b, a].copy()
+            matrices[b, a] = 0
+            matrices[b] -= multiple * matrices[a]
+        logdet += np.log(pivot)
+    return logdet
 
 
 def column_dots(left: Floats, right: Floats) -> Floats:
