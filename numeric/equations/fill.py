@@ -18,6 +18,7 @@ _WIDEST_SHARE = 0.35
 
 def has_narrow_cuts(links: Matrix) -> bool:
     """Whether a search from one unknown spreads slowly. Under random crossing one step takes in most of them."""
+    links = sparse.csr_array((np.ones(links.nnz), links.indices, links.indptr), links.shape)  # or csgraph sorts them
     _, component = csgraph.connected_components(links, connection="strong")
     inside = component == np.bincount(component).argmax()
     steps = csgraph.dijkstra(links, indices=int(inside.argmax()), unweighted=True)[inside]

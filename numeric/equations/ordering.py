@@ -17,7 +17,8 @@ from numeric.equations.fill import fronts_of, has_narrow_cuts, minimum_degree
 from numeric.support.arrays import Flags, Floats, Ints, Matrix
 from numeric.support.memory import available
 
-_MOST_LINKS = 6_000_000  # that are tracked at once
+_MOST_LINKS = 2_000_000  # that are tracked at once, where no tree will do
+_MOST_UPDATES = 18_000_000  # of links by one round, before asking whether they are worth tracking
 _CROWDED = 200  # links, from which an unknown gains little by a round
 _TREE_FROM = 2000  # connected unknowns, below which one dense front is as quick as a tree
 _CHEAP_DEGREE = 14  # the mean number of links up to which a round is quicker than a tree's leaves
@@ -104,7 +105,7 @@ class _Graph:
         touched = (work > 0) & ~is_sibling
         saturated = touched & (4 * work >= self.sizes(touched)[self.component])
         crowded = touched & (work >= _CROWDED) & (np.bincount(links.indices, minlength=len(work)) >= 10)
-        if degree @ degree > 3 * _MOST_LINKS and crowded.any() and _spreads_at_once(links, crowded):
+        if degree @ degree > _MOST_UPDATES and crowded.any() and _spreads_at_once(links, crowded):
             return saturated | crowded
         return saturated
 
@@ -170,7 +171,7 @@ def choose_ordering(rows: Ints, columns: Ints, groups: Ints, terms: Ints) -> Ord
     index = np.r_[rows, diagonal, columns].astype(np.int32), np.r_[columns, diagonal, rows].astype(np.int32)
     graph = _Graph(sparse.csr_array((np.ones(len(index[0]), bool), index), shape=(size, size)), groups, terms)
     rounds, tree, is_tree_tried = [], [], False
-    most_links = max(_MOST_LINKS, 2 * graph.links.nnz)
+    most_links = max(_MOST_LINKS, graph.links.nnz)
     while len(graph.candidates) and not (size > 5 * _TREE_FROM and graph.is_hopeless()):
         chosen = graph.whole_group()
         if chosen is None or not graph.saves_time(chosen):
