@@ -5,6 +5,7 @@ from numeric.estimate.prepared_model import ScaledResponses
 from numeric.likelihood.blocked import BlockedLikelihood
 from numeric.likelihood.dense import DenseLikelihood
 from numeric.likelihood.grouped import GroupedLikelihood, is_grouped
+from numeric.likelihood.nested import NestedLikelihood
 from numeric.likelihood.points import Likelihood
 from numeric.likelihood.stratified import StratifiedLikelihood
 from numeric.likelihood.structured.likelihood import StructuredLikelihood
@@ -42,4 +43,6 @@ def likelihood_of(responses: ScaledResponses, options: Options) -> Likelihood:
     if parameters.is_simple and (is_classical or parameters.q <= DENSE_COLUMNS):
         is_batch = len(responses.variance) > 1 and is_grouped(prepared.absorbed)
         return (GroupedLikelihood if is_batch else DenseLikelihood)(prepared.absorbed, responses.sums, options.reml)
+    if nested := prepared.nested:
+        return NestedLikelihood(prepared.pattern, nested, responses.sums, options.reml)
     return BlockedLikelihood(prepared.pattern, responses.sums, options.reml)
