@@ -50,14 +50,18 @@ def in_python(make_job: Callable[..., object], *arguments: object) -> list[str]:
     return [sys.executable, "-m", "benchmarks.worker", module, make_job.__name__, json.dumps(arguments)]
 
 
+def _rscript(script: str, *arguments: str) -> list[str]:
+    return ["Rscript", str(_FOLDER / "serve.R"), str(_FOLDER / script), *arguments]
+
+
 def in_r(path: Path, formula: str, factors: Sequence[str], refits: int = 0) -> list[str]:
     """The command that serves lme4's fit, or a loop that refits it to the first responses y0, y1, ..."""
-    return ["Rscript", str(_FOLDER / "worker.R"), str(path), formula, ",".join(factors), str(refits)]
+    return _rscript("worker.R", str(path), formula, ",".join(factors), str(refits))
 
 
 def call_in_r(path: Path, factors: str, setup: str, call: str) -> list[str]:
     """The command that serves any call of R's on the file, which it knows as `frame`."""
-    return ["Rscript", str(_FOLDER / "call.R"), str(path), factors, setup, call]
+    return _rscript("call.R", str(path), factors, setup, call)
 
 
 def measure(command: list[str], timeout: float, label: str) -> Measurement:

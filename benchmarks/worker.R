@@ -1,6 +1,5 @@
-# lme4's end of the exchange that measure.py describes. Arguments: file, formula, factors, number of refits.
+# Times lme4's fit, for serve.R. Arguments: file, formula, factors, number of refits.
 suppressMessages(library(lme4))
-arguments <- commandArgs(trailingOnly = TRUE)
 factors <- strsplit(arguments[3], ",")[[1]]
 frame <- read.csv(arguments[1], colClasses = setNames(rep("character", length(factors)), factors))
 refits <- as.integer(arguments[4])
@@ -26,10 +25,3 @@ timed <- function() {
 }
 
 invisible(with_variances(lmer(Reaction ~ Days + (Days | Subject), sleepstudy, control = control)))
-requests <- file("stdin", "r")
-ready <- FALSE
-while (length(readLines(requests, 1))) {
-  cat("\nreply ", if (ready) timed() else "{}", "\n", sep = "")
-  flush(stdout())
-  ready <- TRUE
-}
