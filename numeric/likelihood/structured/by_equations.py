@@ -21,7 +21,7 @@ from numeric.equations.factor import Factor
 from numeric.equations.ordering import choose_ordering
 from numeric.equations.plan import Plan
 from numeric.equations.scaling import Scaling
-from numeric.likelihood.structured.parts import Covariance, Part
+from numeric.likelihood.structured.parts import Covariance, Part, quickest
 from numeric.likelihood.structured.precisions import BlockPrecision, GridPrecision
 from numeric.model.parameters import Block
 from numeric.support.arrays import EPSILON, Floats, Ints, Matrix
@@ -109,6 +109,15 @@ class Equations:
         return sparse.csc_array((values, rows, indptr), shape=(self.pattern.nnz, len(self.links[0])))
 
     @cached_property
+    def uncrossing(self) -> sparse.csr_array:
+        return self.crossing.T
+
+    @cached_property
+    def products(self) -> tuple[Matrix, Matrix, Matrix, Matrix]:
+        """B, B', D and D', to multiply by."""
+        return quickest(self.data), quickest(self.data.T), quickest(self.design), quickest(self.design.T)
+
+    @cached_property
     def prior_entries(self) -> Floats:
         prior = self.prior.tocoo()
         return np.bincount(self._position(prior.row, prior.col), prior.data, self.pattern.nnz)
@@ -169,15 +178,15 @@ class EquationsInverse:
         self.rounding = 100 * EPSILON * (1 + np.abs(self._cross).max(initial=0))
 
     def solve(self, vectors: Floats) -> Floats:
-        equations = self.equations
-        weighted = self._precision @ (equations.data @ vectors)
-        unknowns = self.scaling.effects(self.factor.solve(self.scaling.inward(equations.design.T @ weighted)))
-        return equations.data.T @ (weighted - self._precision @ (equations.design @ unknowns))
+        data, data_turned, design, design_turned = self.equations.products
+        weighted = self._precision @ (data @ vectors)
+        unknowns = self.scaling.effects(self.factor.solve(self.scaling.inward(design_turned @ weighted)))
+        return data_turned @ (weighted - self._precision @ (design @ unknowns))
 
     def traces(self) -> Floats:
         """(K,) tr(V⁻¹ G_i), from the entries of C⁻¹ on C's own pattern."""
         equations, inverse = self.equations, self.factor.inverse[self.equations.slots]
-        leverages = equations.crossing.T @ equations.congruence(self.scaling.roots, inverse)
+        leverages = equations.uncrossing @ equations.congruence(self.scaling.roots, inverse)
         pieces = np.split(leverages, np.cumsum([len(own.entries) for own in self._errors])[:-1])
         traces = np.sum([own.gradient(piece) for own, piece in zip(self._errors, pieces)], axis=0)
         terms = Covariance(equations.terms, self.theta).parts

@@ -77,6 +77,11 @@ class StructuredModel:
         """Whether it takes only milliseconds to evaluate, so that many searches are affordable."""
         return self.costs["blocks"] < SMALL / 4
 
+    @property
+    def can_afford_blocks(self) -> bool:
+        """Whether they take well under a second, so that they can stand in where the equations are not exact."""
+        return self.costs["blocks"] < 50 * SMALL
+
     @cached_property
     def equations(self) -> Equations:
         identity, blocks = sparse.eye_array(self.n, format="csr"), self.parameters.blocks
@@ -100,8 +105,8 @@ class StructuredModel:
     def covariance(self, theta: Floats) -> Covariance:
         return Covariance(self.parts, theta)
 
-    def inverse(self, covariance: Covariance) -> Inverse:
-        if self.way != "blocks":
+    def inverse(self, covariance: Covariance, by_blocks: bool) -> Inverse:
+        if not by_blocks:
             return EquationsInverse(self.equations, covariance.theta)
         _require_blocks(self.blocks)
         return BlockInverse(self.blocks, covariance)

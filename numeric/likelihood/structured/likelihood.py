@@ -7,15 +7,14 @@ import numpy as np
 
 from numeric.equations.factor import Singular
 from numeric.likelihood.points import Points
+from numeric.likelihood.structured.evaluation import Evaluation
 from numeric.likelihood.structured.form import StructuredModel
 from numeric.likelihood.structured.information import SecondDerivatives, is_affordable
+from numeric.likelihood.structured.margin import inside, is_on_boundary
 from numeric.likelihood.structured.projection import Projection
 from numeric.likelihood.structured.start import Leaning, starting_values
 from numeric.support.arrays import EPSILON, Floats, Ints, Matrix
 
-_MARGIN = 1e-5
-_LINEAR_UP_TO = 0.05  # a change of deviance across the margin. A greater one means that V itself is nearly singular
-_LOST = 0.05  # a relative error in y'Py from which nothing else can be trusted either
 _HOPELESS = 1e-3  # a rounding error that counts as total, so that a search does not creep on towards a singular V
 _FIRST = np.zeros(1, np.intp)
 
@@ -31,57 +30,57 @@ class StructuredLikelihood:
         self.is_exact = is_affordable(model, fixed.shape[1])  # else the average information stands for the others
         self._roundings: dict[bytes, float] = {}
         self._typical: dict[int, Floats] = {}
+        self._last: tuple[tuple[bytes, int], Evaluation] | None = None
 
     def start(self, response: int, leaning: Leaning | None = None) -> Floats:
         return starting_values(self.model, self.responses[:, response], leaning or Leaning())
 
-    def _inside(self, theta: Floats, response: int) -> Floats:
-        """θ, a little inside the boundary where the errors' covariance matrix is singular."""
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_last": None}
+
+    def _by_blocks(self, theta: Floats, response: int) -> Evaluation:
+        projection = Projection(self.model, self.fixed, theta, by_blocks=True)
+        return Evaluation(projection, theta, self.responses[:, response, None], self.reml)
+
+    def _with_margin(self, theta: Floats, response: int) -> Evaluation:
         if response not in self._typical:
             self._typical[response] = self.start(response)
-        parameters, typical, inside = self.parameters, self._typical[response], theta.copy()
-        first = parameters.blocks[-1].span.stop if parameters.blocks else 0
-        for index in range(first, parameters.residuals.start):
-            own = parameters.listed[index]
-            if own.kind == "correlation":
-                inside[index] = np.clip(theta[index], own.lower + _MARGIN * bool(own.lower), 1 - _MARGIN)
-            elif own.lower == 0:
-                inside[index] = max(theta[index], _MARGIN * typical[index])
-        for block in (block for block in parameters.matrix_blocks if block.first >= first):
-            sizes = np.sqrt(np.outer(*[typical[block.entries].diagonal()] * 2))
-            values, vectors = np.linalg.eigh(theta[block.entries] / sizes)
-            if values[0] < _MARGIN:
-                inside[block.span] = block.pack((vectors * values.clip(_MARGIN)) @ vectors.T * sizes)
-        return inside
+        moved = inside(self.parameters, theta, self._typical[response])
+        projection = Projection(self.model, self.fixed, moved, by_blocks=self.model.way == "blocks")
+        return Evaluation(projection, theta, self.responses[:, response, None], self.reml)
 
-    def projection(self, theta: Floats, response: int = 0) -> Projection:
-        """The equations need the errors' own inverse, and the blocks need V's.
+    def _evaluation(self, theta: Floats, response: int) -> Evaluation:
+        """The equations need the errors' own inverse, and the blocks need V's. Each stands in for the other.
 
         Where fixed effects take up all that V lacks, REML may have its maximum at a singular V. P has a limit there.
         """
         if self.model.way == "blocks":
             with suppress(Singular):
-                return Projection(self.model, self.fixed, theta)
-        return Projection(self.model, self.fixed, self._inside(theta, response))
+                return self._by_blocks(theta, response)
+            return self._with_margin(theta, response)
+        found = self._with_margin(theta, response)
+        if found.has_margin and self.model.can_afford_blocks and not found.is_margin_slight:
+            with suppress(Singular):
+                return self._by_blocks(theta, response)
+        return found
+
+    def at(self, theta: Floats, response: int = 0) -> Evaluation:
+        """The last one is kept, since a search asks for the Hessian where it has just asked for the deviance."""
+        key, last = (theta.tobytes(), response), self._last
+        if last is None or last[0] != key:
+            last = self._last = None  # so that two factors are never in memory together
+            with np.errstate(all="ignore"):
+                last = self._last = key, self._evaluation(theta.copy(), response)
+        return last[1]
+
+    def projection(self, theta: Floats, response: int = 0) -> Projection:
+        return self.at(theta, response).projection
 
     def _fill(self, points: Points, row: int, theta: Floats, response: int) -> None:
-        projection, values = self.projection(theta, response), self.responses[:, response, None]
-        scores = projection.times(values)
-        squares = float(np.vdot(values, scores))
-        error = abs(float(np.vdot(scores, projection.covariance.times(scores))) - squares)  # PVP is P
-        if not error <= _LOST * squares:
-            raise Singular
-        working = projection.covariance.slopes(scores)[:, :, 0]
-        traces, quadratics = projection.traces(self.reml), working @ scores[:, 0]
-        across_margin = (traces - quadratics) @ (theta - projection.covariance.theta)
-        if not abs(across_margin) <= _LINEAR_UP_TO:
-            raise Singular
-        average = working @ projection.times(working.T)
-        logdet = projection.inverse.logdet + projection.logdet_fixed * self.reml
-        points.deviance[row] = logdet + squares + across_margin
-        points.traces[row], points.quadratics[row] = traces, quadratics
-        points.average[row] = (average + average.T) / 2
-        rounding = projection.inverse.rounding
+        found = self.at(theta, response)
+        points.deviance[row] = found.deviance
+        points.traces[row], points.quadratics[row], points.average[row] = found.traces, found.quadratics, found.average
+        rounding = found.projection.inverse.rounding
         self._roundings[theta.tobytes()] = rounding if rounding < _HOPELESS else 1.0
 
     def evaluate(self, theta: Floats, responses: Ints) -> Points:
@@ -105,6 +104,9 @@ class StructuredLikelihood:
                     self._roundings[own.tobytes()] = 1.0
         return np.array([max(self._roundings[own.tobytes()], EPSILON) for own in theta])
 
+    def has_singular_errors(self, theta: Floats) -> bool:
+        return is_on_boundary(self.parameters, theta)
+
     def expected(self, theta: Floats) -> Floats:
         if not self.is_exact:
             return self.evaluate(theta[None], _FIRST).average[0]
@@ -114,8 +116,8 @@ class StructuredLikelihood:
         """What V's second derivatives add to the deviance's Hessian, for the first response."""
         if not self.is_exact or all(part.is_linear for part in self.model.parts):
             return np.zeros((len(theta),) * 2)
-        projection = self.projection(theta)
-        return SecondDerivatives(projection, self.reml).bending(projection.times(self.responses[:, :1]))
+        found = self.at(theta)
+        return SecondDerivatives(found.projection, self.reml).bending(found.scores)
 
     @property
     def patience(self) -> float:
@@ -128,7 +130,7 @@ class StructuredLikelihood:
         """The same points, with `observed` made exact: V's second derivatives are taken off `expected`."""
         found = []
         for own, response in zip(theta, responses.tolist()):
-            projection = self.projection(own, response)
-            second = SecondDerivatives(projection, self.reml)
-            found.append(second.expected - second.bending(projection.times(self.responses[:, [response]])))
+            evaluation = self.at(own, response)
+            second = SecondDerivatives(evaluation.projection, self.reml)
+            found.append(second.expected - second.bending(evaluation.scores))
         return replace(points, expected=np.array(found))

@@ -21,6 +21,12 @@ from numeric.model.structures.base import all_pairs
 from numeric.support.arrays import Floats, Ints, Matrix
 
 _CELLS_AT_ONCE = 2**22
+_DENSE_UP_TO = 5000  # cells
+
+
+def quickest(matrix: sparse.sparray) -> Matrix:
+    """The form that multiplies fastest. With a small matrix, a sparse product's overhead is most of its cost."""
+    return matrix.toarray() if matrix.shape[0] * matrix.shape[1] <= _DENSE_UP_TO else matrix.tocsr()
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,11 +35,11 @@ class Axis:
 
     placed: Placed
 
-    @property
+    @cached_property
     def size(self) -> int:
         return len(self.placed.structure.positions)
 
-    @property
+    @cached_property
     def pairs(self) -> tuple[Ints, Ints]:
         """The positions between which it has entries."""
         return all_pairs(self.size)
@@ -53,7 +59,7 @@ class RaggedAxis(Axis):
     places: Ints  # (cells,) the position of each
     links: sparse.csr_array  # (cells, cells) those of one subject
 
-    @property
+    @cached_property
     def size(self) -> int:
         return len(self.places)
 
@@ -61,7 +67,7 @@ class RaggedAxis(Axis):
     def _cells(self) -> tuple[Ints, Ints]:
         return np.repeat(np.arange(self.size), np.diff(self.links.indptr)), self.links.indices
 
-    @property
+    @cached_property
     def pairs(self) -> tuple[Ints, Ints]:
         return self.places[self._cells[0]], self.places[self._cells[1]]
 
@@ -82,31 +88,35 @@ class Part:
     copies: int  # levels or subjects
     known: Precision | None = None  # the covariance among the copies; None is the identity
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         return (*(axis.size for axis in self.axes), self.copies)
 
-    @property
+    @cached_property
     def span(self) -> slice:
         """Its parameters in θ."""
         return slice(self.axes[0].placed.first, self.axes[-1].placed.span.stop)
 
-    @property
+    @cached_property
     def is_linear(self) -> bool:
         varying = [axis.placed.structure for axis in self.axes if axis.placed.structure.parameters]
         return len(varying) == 1 and varying[0].is_linear
 
     @cached_property
-    def _transposed(self) -> sparse.csr_array:
-        return self.incidence.T.tocsr()
+    def _spreading(self) -> Matrix:
+        return quickest(self.incidence)
+
+    @cached_property
+    def _gathering(self) -> Matrix:
+        return quickest(self.incidence.T)
 
     def gather(self, vectors: Floats) -> Floats:
         """Z' vectors, with an index for each axis, one for the copies and one for the vectors."""
-        return (self._transposed @ vectors[self.rows]).reshape(*self.shape, vectors.shape[1])
+        return (self._gathering @ vectors[self.rows]).reshape(*self.shape, vectors.shape[1])
 
     def spread(self, effects: Floats) -> Floats:
         """Z effects, on its own rows."""
-        return self.incidence @ effects.reshape(self.incidence.shape[1], effects.shape[-1])
+        return self._spreading @ effects.reshape(self.incidence.shape[1], effects.shape[-1])
 
     def relate(self, effects: Floats) -> Floats:
         if self.known is None:
@@ -115,11 +125,12 @@ class Part:
 
 
 def _unfolded(array: Floats, axis: int) -> Floats:
-    return np.moveaxis(array, axis, 0).reshape(array.shape[axis], array.size // array.shape[axis])
+    return array.swapaxes(0, axis).reshape(array.shape[axis], array.size // array.shape[axis])
 
 
 def _folded(matrix: Floats, shape: tuple[int, ...], axis: int) -> Floats:
-    return np.moveaxis(matrix.reshape(len(matrix), *shape[:axis], *shape[axis + 1 :]), 0, axis)
+    others = (*shape[1:axis], shape[0], *shape[axis + 1 :]) if axis else shape[1:]
+    return matrix.reshape(len(matrix), *others).swapaxes(0, axis)
 
 
 def along(matrix: Matrix, array: Floats, axis: int) -> Floats:

@@ -15,18 +15,18 @@ from numeric.support.threads import threads_for
 class Projection:
     """Raises `Singular` unless V is positive definite."""
 
-    def __init__(self, model: StructuredModel, fixed: Matrix, theta: Floats) -> None:
+    def __init__(self, model: StructuredModel, fixed: Matrix, theta: Floats, by_blocks: bool) -> None:
         n, rank = fixed.shape
         require(48.0 * n * rank, f"Correlated errors with {rank:,} fixed effects", "Make the largest factor random.")
         self.model = model
         self.covariance = model.covariance(theta)
-        self.inverse = model.inverse(self.covariance)
+        self.inverse = model.inverse(self.covariance, by_blocks)
         with threads_for(rank):
             weighted = self.inverse.solve(dense(fixed))
             root, failed = linalg.lapack.dpotrf(fixed.T @ weighted, clean=1)
             if failed:
                 raise Singular
-            self.root = linalg.solve_triangular(root, np.eye(rank), check_finite=False)  # of Φ = (X'V⁻¹X)⁻¹
+            self.root = linalg.lapack.dtrtri(root)[0] if rank else root  # of Φ = (X'V⁻¹X)⁻¹
             self.fixed = weighted @ self.root  # F
         self.logdet_fixed = 2 * float(np.log(root.diagonal()).sum())
 
