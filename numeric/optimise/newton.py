@@ -15,7 +15,7 @@ from numeric.likelihood.structured.likelihood import StructuredLikelihood
 from numeric.optimise.cone import Cone, dots, times
 from numeric.optimise.curvature import definite, on_face, scoring, secant
 from numeric.optimise.optimum import Optimum
-from numeric.optimise.singular import information_of, is_at_pole, lower_bounds, vanishing
+from numeric.optimise.singular import information_of, is_at_pole, leaps_to_pole, lower_bounds, vanishing
 from numeric.support.arrays import Flags, Floats, Ints
 
 MAX_ITERATIONS = 200
@@ -61,11 +61,13 @@ class Search:
     on_step: Callable[[], None] = lambda: None
     give_up: Callable[[Floats, Ints], Flags] | None = None  # given where the next step would lead
 
-    def _informed(self, theta: Floats, rows: Ints, points: Points, iteration: int) -> tuple[Points, Floats]:
+    def _informed(
+        self, theta: Floats, rows: Ints, points: Points, iteration: int, exactly: bool = False
+    ) -> tuple[Points, Floats]:
         if isinstance(self.likelihood, StructuredLikelihood):
-            if iteration >= self.likelihood.patience:
+            if exactly or iteration >= self.likelihood.patience:
                 points = self.likelihood.with_hessians(points, theta, self.responses[rows])
-        elif (self.fisher or iteration >= _PATIENCE) and not points.expected.size:
+        elif (exactly or self.fisher or iteration >= _PATIENCE) and not points.expected.size:
             points = replace(points, expected=np.array([self.likelihood.expected(row) for row in theta]))
         return points, scoring(self.cone.parameters, theta, points, self.likelihood.df)
 
@@ -97,6 +99,8 @@ class Search:
         points = self.likelihood.evaluate(target, self.responses[rows])
         for _ in range(_HALVINGS if self.cone.bounded.all() else _HALVINGS_AT_WALL):
             value = points.deviance[failing] + self.penalty(target[failing], rows[failing])[0]
+            if not self.cone.bounded.all():
+                value[leaps_to_pole(theta, walk.points, target, points)[failing]] = np.inf
             failing = failing[~(value <= (now + 1e-4 * dots(gradient, target - theta))[failing])]
             if not len(failing):
                 break
@@ -110,7 +114,7 @@ class Search:
         return points, np.bincount(failing, minlength=len(rows)) == 0
 
     def _moved(self, walk: _Walk, theta: Floats, points: Points, decrement: Floats, iteration: int) -> _Walk:
-        points, base = self._informed(theta, walk.rows, points, iteration)
+        points, base = self._informed(theta, walk.rows, points, iteration, exactly=bool(walk.points.expected.size))
         correction = walk.correction
         if not points.expected.size:
             model = walk.points.average + points.average - (walk.scoring + base) / 2
@@ -180,6 +184,10 @@ class Search:
             return None
         walk, target, decrement = walk[going], target[going], decrement[going]
         points, fell = self._descend(walk, target, gradient[going], hessian[going])
+        if not (fell.all() or walk.points.expected.size or self.cone.bounded.all()):
+            # With few levels the average information can be singular, and no bound then stops its endless step.
+            points, base = self._informed(walk.theta, walk.rows, walk.points, iteration, exactly=True)
+            return self._step(result, replace(walk, points=points, scoring=base), iteration)
         target[~fell], points.traces[~fell] = walk.theta[~fell], walk.points.traces[~fell]
         result.at_pole[walk.rows] = is_at_pole(self.cone, target, points, self.likelihood.rounding(target), ~fell)
         going = fell & ~result.at_pole[walk.rows]

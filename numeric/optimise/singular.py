@@ -16,6 +16,7 @@ _NEGLIGIBLE = 1e-4  # of its standard error: it is not stopped above this
 _WITH_NEGATIVES = 30.0  # times both of those; beside a negative variance the equations lose more digits
 _SHRINK = 0.01
 _LEVEL = 0.05  # a slope of the deviance in the log of a residual variance; each residual df would give 1
+_NEAR_POLE, _AT_POLE = 1e2, 1e6  # of `_cancellation`
 _NO_DIGITS = 0.1  # a relative rounding error
 
 
@@ -57,13 +58,22 @@ def lower_bounds(cone: Cone, theta: Floats, information: Floats) -> Floats:
     return lower
 
 
-def is_at_pole(cone: Cone, theta: Floats, points: Points, rounding: Floats, is_stalled: Flags) -> Flags:
-    """Whether V is too near singular to go on.
+def _cancellation(theta: Floats, points: Points) -> Floats:
+    """The terms θ_i tr(P G_i) sum to the degrees of freedom.
 
-    The terms θ_i tr(P G_i) sum to the degrees of freedom. They can be far larger only if negative variances all but
-    cancel the others in some eigenvalue of V. Less of that is evidence enough where the search can get no further.
+    They can be far larger only if negative variances all but cancel the others in some eigenvalue of V.
     """
+    return -(theta * points.traces).min(axis=1)
+
+
+def leaps_to_pole(theta: Floats, points: Points, target: Floats, there: Points) -> Flags:
+    """Whether a step lands on a singular V from far away, and so may have passed a peak unseen."""
+    return (_cancellation(theta, points) < _NEAR_POLE) & ~(_cancellation(target, there) < _AT_POLE)
+
+
+def is_at_pole(cone: Cone, theta: Floats, points: Points, rounding: Floats, is_stalled: Flags) -> Flags:
+    """Whether V is too near singular to go on. Less evidence is enough where the search can get no further."""
     is_lost = ~(rounding < _NO_DIGITS) | ~np.isfinite(points.average).all(axis=(1, 2))
     if cone.bounded.all():
         return is_lost
-    return is_lost | ~(-(theta * points.traces).min(axis=1) < np.where(is_stalled, 1e2, 1e6))
+    return is_lost | ~(_cancellation(theta, points) < np.where(is_stalled, _NEAR_POLE, _AT_POLE))
