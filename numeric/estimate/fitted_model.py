@@ -72,13 +72,17 @@ class FittedModel:
         return self.scales.to_user * self.scales.parameters.units(self.responses.variance).T
 
     @cached_property
+    def _in_data_units(self) -> tuple[Floats, Floats]:
+        return in_data_units(self.responses, self.options, self.estimates)
+
+    @cached_property
     def values(self) -> Floats:
         """(K,) the variances and covariances."""
-        return self.holding.in_data_units(self.estimates.theta * ~self.estimates.vanished, self.responses.variance)[0]
+        return self._in_data_units[0][0]
 
     @property
     def loglik(self) -> float:
-        return float(self.scales.loglik(self.estimates.deviance, self.responses.variance, self.options.reml)[0])
+        return float(self._in_data_units[1][0])
 
     @property
     def is_definite(self) -> bool:
@@ -123,7 +127,7 @@ class FittedModel:
     @cached_property
     def information(self) -> Information:
         likelihood = self.likelihood
-        if isinstance(likelihood, DenseLikelihood) and self._has_slight_residual:
+        if isinstance(likelihood, DenseLikelihood) and (self._has_slight_residual or self._loses_digits):
             # The dense form's second derivatives cancel there, and the blocked form knows the way round that.
             likelihood = BlockedLikelihood(self.prepared.pattern, self.responses.sums, self.options.reml)
         return Information(self.responses, self.options, self.estimates, likelihood, self.holding)
@@ -133,6 +137,16 @@ class FittedModel:
         """Whether the residual variance is near zero, with effects enough to keep V invertible without it."""
         has_no_pure_error = self.scales.parameters.q + self.scales.basis.rank >= self.scales.n
         return has_no_pure_error and bool(0 < self.theta[-1] < _SLIGHT * self.theta.max())
+
+    @property
+    def _loses_digits(self) -> bool:
+        """Whether inverting the information would magnify its rounding error into the digits that are shown."""
+        rounding = self.likelihood.rounding(self.theta[None])[0]
+        if rounding < 1e-13 or not self.is_definite:
+            return False
+        expected = self.likelihood.expected(self.theta)
+        scale = np.sqrt(np.abs(expected.diagonal())) + 1e-150
+        return bool(np.linalg.eigvalsh(expected / scale / scale[:, None])[0] < 1e5 * rounding)
 
     @cached_property
     def solution(self) -> MixedModelSolution:
