@@ -5,10 +5,11 @@ import re
 import numpy as np
 from scipy import stats
 
-from tests.combinations.estimates import is_likelihood
+from tests.combinations.estimates import is_likelihood, peaks
 from varcomp import VarcompError
 
 CUTOFF = stats.chi2.ppf(0.95, 1)
+_SEARCHES = 6
 # What a request may be refused for.
 _LIMITS = {"mls": "balanced", "profile": "REML or ML", "bootstrap": "negative|chunks|converged"}
 
@@ -39,19 +40,25 @@ def _functions(case, fit):
         yield f"`{names[at]}` / sqrt(`{names[0]}` * `{names[1]}`)", lambda t: t[at] / np.sqrt(t[0] * t[1])
 
 
+def _at_limit(case, point, function, limit):
+    """Where dense searches with the function held at its limit end; None for each that fails."""
+    starts = [np.sqrt(np.abs(point.theta)) + 0.1, *np.exp(case.rng.normal(-0.3, 1, (_SEARCHES - 1, len(point.theta))))]
+    yield from (case.reference.descend(start, function, limit) for start in starts)
+    yield from (case.reference.follow(peak, function, limit) for peak in peaks(case))
+
+
 def _check_limit(case, point, function, limit):
     """No θ at the limit is likelier than the cutoff allows. A search that finds none as likely may just have failed."""
     is_at_estimate = np.isclose(limit, function(point.theta), rtol=1e-9, atol=0)  # as one on the boundary is
     if not np.isfinite(limit) or limit in (0, 1, -1) or is_at_estimate:
         return
-    starts = [np.sqrt(np.abs(point.theta)) + 0.1, *np.exp(case.rng.normal(-0.3, 1, (5, len(point.theta))))]
     rises = []
-    for found in filter(None, (case.reference.descend(start, function, limit) for start in starts)):
+    for found in filter(None, _at_limit(case, point, function, limit)):
         rises.append(found.deviance - point.deviance)
         assert rises[-1] > CUTOFF - 2e-3, f"a profile interval is too short: it rises by {rises[-1]:.4f}"
         if rises[-1] < CUTOFF + 2e-3:
             return
-    assert len(rises) < len(starts), f"a profile interval is too long: it rises by {min(rises):.4f}"
+    assert len(rises) < _SEARCHES, f"a profile interval is too long: it rises by {min(rises):.4f}"
 
 
 def check_intervals(case, fit, point):

@@ -89,8 +89,16 @@ class Reference:
                 objective, free, jac=True, method="SLSQP", constraints=constraints, tol=1e-9, options={"maxiter": 150}
             )
             point = self.at(self.from_free(found.x))
+            point.free = found.x
             is_met = (np.abs(gaps(found.x)) < 1e-7).all()
         return point if found.success and is_met and np.isfinite(point.deviance) and point.is_regular else None
+
+    def follow(self, peak, function, value, steps=6):
+        """As `descend`, but from a peak by short steps, which stay on its branch of the profile."""
+        for aim in np.linspace(function(peak.theta), value, steps + 1)[1:]:
+            if not (peak := self.descend(peak.free + 1e-2, function, aim)):
+                break
+        return peak
 
 
 @dataclass
@@ -100,6 +108,7 @@ class Point:
     model: Reference
     theta: np.ndarray
     v: np.ndarray
+    free: np.ndarray | None = None  # what a search that ended here had for θ
 
     @cached_property
     def _on_contrasts(self):

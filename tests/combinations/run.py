@@ -94,6 +94,20 @@ def _answers_or_refuses(case, fit):
             call()
 
 
+def _why_not_converged(case, fit, point):
+    """Only a likelihood with no maximum is an excuse. A dense search must find no peak above where the fit stopped."""
+    assert np.linalg.cond(point.v) > 1e3, "not converged, though V is far from singular"
+    if not case.options["nonnegative"]:
+        return "not converged: negative variances make V singular"
+    assert not all(type(part) is Noise for part in case.residual), "not converged"
+    for peak in estimates.peaks(case, 3):
+        assert peak.deviance > point.deviance - 1e-4, "not converged, though there is a higher peak"
+    if "random walk" in " ".join(fit.notes):
+        return "not converged: a variance grows without limit"
+    assert np.linalg.cond(point.v) > 1e6, "not converged, though V is not near enough to singular"
+    return "not converged: correlated errors make V singular"
+
+
 def examine(case):
     """Raises if anything is wrong. Otherwise says how the fit ended."""
     with setting(case):
@@ -108,10 +122,7 @@ def examine(case):
         if not fit.converged or np.isnan(fit.loglik):
             _answers_or_refuses(case, fit)
         if not fit.converged:
-            has_structured_pole = not all(type(part) is Noise for part in case.residual) and not case.reference.reml
-            assert not case.options["nonnegative"] or has_structured_pole, "not converged"
-            assert np.linalg.cond(point.v) > 1e3, "not converged, though V is far from singular"
-            return "not converged: V becomes singular"
+            return _why_not_converged(case, fit, point)
         if np.isnan(fit.loglik):
             assert not estimates.is_likelihood(case) or case.reference.is_held.all()
             least = min(fit.variances.filter(like="Residual").min(), np.linalg.eigvalsh(point.v)[0])

@@ -11,6 +11,8 @@ from numeric.likelihood.structured.likelihood import StructuredLikelihood
 from numeric.support.arrays import Flags
 
 _NEGLIGIBLE = 1e-9
+_RUNAWAY = 100.0  # times the variance of the least-squares residuals
+_ROUGH = 1e-4  # an error in the deviance
 
 
 def at_bounds(fitted: FittedModel) -> Flags:
@@ -45,12 +47,28 @@ def _vanishing_errors(fitted: FittedModel) -> list[str]:
     return [parameters.names[index] for index in of_errors if fitted.theta[index] < _NEGLIGIBLE * largest]
 
 
+def _drifting(fitted: FittedModel) -> list[str]:
+    """The correlations near 1 of parts whose variance has grown far beyond that of the data."""
+    parameters, theta = fitted.scales.parameters, fitted.theta
+    is_near_one = np.array([own.kind == "correlation" for own in parameters.listed]) & (theta > 0.99)
+    found = []
+    for part in fitted.prepared.structured.parts:
+        if (theta * parameters.is_variance)[part.span].max() > _RUNAWAY:
+            found += np.array(parameters.names)[part.span][is_near_one[part.span]].tolist()
+    return found
+
+
 def structure_notes(fitted: FittedModel) -> Iterator[str]:
     parameters, likelihood = fitted.scales.parameters, fitted.likelihood
     assert isinstance(likelihood, StructuredLikelihood)
     if fitted.converged:
         yield from (_zero_note(parameters.names[index]) for index in np.flatnonzero(fitted.at_zero))
         yield from (_bound_note(fitted, index) for index in np.flatnonzero(at_bounds(fitted)).tolist())
+        if fitted.is_definite and (error := likelihood.at(fitted.theta).bend) > _ROUGH:
+            yield (
+                "The errors' covariance matrix is singular, so the calculation was made just inside the boundary. "
+                f"The log likelihood may be off by about {error:.1g}."
+            )
         idle = fitted.information.undefined
         if idle.any():
             names = ", ".join(np.array(parameters.names)[idle][:5])
@@ -60,6 +78,12 @@ def structure_notes(fitted: FittedModel) -> Iterator[str]:
             f"The search was taking {vanishing[0]} to zero, where the likelihood may rise without limit. The model "
             "fits those rows exactly, as it does the baseline visit when the response is the change from baseline. "
             "Leave out such rows, or take a structure with one variance."
+        )
+    elif drifting := _drifting(fitted):
+        yield (
+            f"The search was taking {drifting[0]} to 1 and its variance upwards without limit. The errors or effects "
+            "then drift like a random walk, whose variance has no finite estimate. Add a trend to the fixed effects, "
+            "or hold that correlation at a value near 1."
         )
     elif likelihood.rounding(fitted.theta[None])[0] > NEAR_SINGULAR:
         yield (

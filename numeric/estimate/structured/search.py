@@ -14,6 +14,7 @@ from numeric.support.arrays import Flags, Floats, Ints
 
 _SAME_PEAK = 0.02  # a squared distance, in the metric of the decrement
 NEAR_SINGULAR = 1e-9  # a rounding error that shows V to be so
+_LOST = 1e-6
 _OTHER_STARTS = (
     Leaning(neighbours=0.9, errors=1.0, nugget=1.0),
     Leaning(neighbours=0.1, errors=10.0, nugget=0.5),
@@ -53,12 +54,17 @@ class _Climb:
         """A search takes its last step unseen. One that lands where there is no likelihood was heading for a pole."""
         if not optimum.converged[0]:
             return optimum
-        if np.isfinite(self.likelihood.evaluate(optimum.theta, self.search.responses).deviance[0]):
+        if not np.isfinite(self.likelihood.evaluate(optimum.theta, self.search.responses).deviance[0]):
+            history = optimum.history[:-1]
+            theta, deviance = history[-1]
+            optimum = replace(optimum, theta=theta[None], deviance=np.array([deviance]), history=history)
+        elif not self._is_lost_on_boundary(optimum.theta):
             return optimum
-        history = optimum.history[:-1]
-        theta, deviance = history[-1]
-        stopped = replace(optimum, theta=theta[None], deviance=np.array([deviance]), history=history)
-        return replace(stopped, converged=np.array([False]), at_pole=np.array([True]))
+        return replace(optimum, converged=np.array([False]), at_pole=np.array([True]))
+
+    def _is_lost_on_boundary(self, theta: Floats) -> bool:
+        """Whether singular errors have made V singular too. Rounding, and not a peak, then ended the search."""
+        return self.likelihood.has_singular_errors(theta[0]) and self.likelihood.rounding(theta)[0] > _LOST
 
     def _without_meaning(self, optimum: Optimum) -> Flags:
         """(K,) the correlations and ranges of parts that have no variance."""
