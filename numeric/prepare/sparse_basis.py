@@ -18,6 +18,7 @@ from numeric.support.arrays import Floats, Ints, Matrix, dense, independent_root
 from numeric.support.memory import require
 
 _CLEAR = 1e-4  # the squared distance from the columns before it at which a column of unit length stands clear
+_MAGNIFIED = 1e4  # the length of a column's coefficients, whose square multiplies the rounding in cross-products
 _ROUNDS = 12  # each power of a covariate may take one
 _ALIKE = 0.3  # a cosine
 _NEGLIGIBLE = 1e-10  # a multiple of a column of unit length; if it matters, the next round finds it again
@@ -48,6 +49,23 @@ def cross_products(fixed: Matrix, centre: Matrix) -> Matrix:
     return sparse.csr_array(columns.T @ columns)
 
 
+def _clear_columns(unit: Floats, errors: Floats) -> tuple[Ints, Floats]:
+    """Those that stand clear, and the root of their cross-products. The columns have unit length and these errors.
+
+    Distance alone is no proof. What the earlier columns leave of one may be only their own rounding, or that of the
+    cross-products, multiplied by large coefficients.
+    """
+    floor = np.maximum(_CLEAR, errors**2)
+    while True:
+        among, root = independent_root(unit, floor)
+        root = root[:, among]
+        coefficients = np.abs(linalg.lapack.dtrtri(root)[0]) if len(among) else root
+        is_magnified = (errors[among] @ coefficients > 1) | (np.linalg.norm(coefficients, axis=0) > _MAGNIFIED)
+        if not is_magnified.any():
+            return among, root
+        floor[among[is_magnified.argmax()]] = np.inf
+
+
 @dataclass(frozen=True, eq=False)
 class _Round:
     """The columns of XC, sorted into those that stand clear, those that are rounding error, and the rest."""
@@ -67,8 +85,8 @@ class _Round:
             return cls(gram, norms, live, live[:0], last.root)
         require(40 * len(live) ** 2, f"The {len(live):,} fixed-effect columns", "Make the largest factor random.")
         unit = dense(gram[live][:, live]) / np.outer(norms[live], norms[live])
-        among, root = independent_root(unit, np.maximum(_CLEAR, (ROUNDING * sizes[live] / norms[live]) ** 2))
-        return cls(gram, norms, live[among], np.delete(live, among), root[:, among])
+        among, root = _clear_columns(unit, ROUNDING * sizes[live] / norms[live])
+        return cls(gram, norms, live[among], np.delete(live, among), root)
 
     def _cosines(self, rows: Ints, columns: Ints) -> Floats:
         return dense(self.gram[rows][:, columns]) / np.outer(self.norms[rows], self.norms[columns])
