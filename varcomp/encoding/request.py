@@ -56,6 +56,7 @@ class Request:
     def of(
         cls,
         model: Any,
+        *,
         response: str | None = None,
         random: Names = (),
         factors: Names = (),

@@ -128,7 +128,16 @@ def fit_many(
     data were read. With `responses`, a left side such as log(y) is applied to each of them.
     """
     request = Request.of(
-        formula, None, random, factors, covariates, weights, residual_by, covariances, residual, nugget, mend
+        formula,
+        random=random,
+        factors=factors,
+        covariates=covariates,
+        weights=weights,
+        residual_by=residual_by,
+        covariances=covariances,
+        residual=residual,
+        nugget=nugget,
+        mend=mend,
     )
     options, by, data = Options.of(method, nonnegative, solver, start, variances), names_of(by, "by"), opened(data)
     request = request.holding(variances).for_columns(column_names(data))

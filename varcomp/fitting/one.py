@@ -69,7 +69,17 @@ def fit(
     file_options  the options of `read`, for a path
     """
     request = Request.of(
-        formula, response, random, factors, covariates, weights, residual_by, covariances, residual, nugget, mend
+        formula,
+        response=response,
+        random=random,
+        factors=factors,
+        covariates=covariates,
+        weights=weights,
+        residual_by=residual_by,
+        covariances=covariances,
+        residual=residual,
+        nugget=nugget,
+        mend=mend,
     )
     request = request.holding(variances)
     options = Options.of(method, nonnegative, solver, start, variances)
