@@ -15,7 +15,7 @@ from scipy import linalg, sparse
 from numeric.model.known_covariance import Root
 from numeric.model.mixed_model import MixedModel, RandomTerm
 from numeric.prepare.scales import Scales
-from numeric.support.arrays import Floats, Matrix, dense, group_sums, scale_rows
+from numeric.support.arrays import Floats, Ints, Matrix, dense, group_sums, scale_rows
 
 _BUCKETS_A_ROW = 3
 _PROBES = 2
@@ -40,16 +40,24 @@ class Positions:
         width = _BUCKETS_A_ROW + _PROBES
         return np.random.Generator(np.random.PCG64(0).advance(self.start * width)).random((self.count, width))
 
-    @property
+    @cached_property
     def probes(self) -> Floats:
         return self._draws[:, _BUCKETS_A_ROW:] - 0.5
 
+    @cached_property
+    def _entries(self) -> tuple[Floats, Ints]:
+        """Each row's weights, and its buckets among the most. They are a draw's fraction and its whole part."""
+        weights = (self._draws[:, :_BUCKETS_A_ROW] * _MOST).ravel()
+        whole = weights.astype(np.int32)
+        weights -= whole
+        weights -= 0.5
+        return weights, whole
+
     def sketcher(self, buckets: int) -> Matrix:
-        """These rows' columns of S. A draw's whole part picks the bucket, and its fraction gives the weight."""
-        places = (self._draws[:, :_BUCKETS_A_ROW] * _MOST).ravel()
-        whole = places.astype(np.int32)
-        starts = np.arange(self.count + 1) * _BUCKETS_A_ROW
-        return sparse.csc_array((places - whole - 0.5, whole & (buckets - 1), starts), shape=(buckets, self.count))
+        """These rows' columns of S."""
+        weights, whole = self._entries
+        starts = np.arange(0, len(whole) + 1, _BUCKETS_A_ROW, dtype=np.int32 if len(whole) < 2**31 else np.intp)
+        return sparse.csc_array((weights, whole & (buckets - 1), starts), shape=(buckets, self.count))
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +112,7 @@ def _level_sums(term: RandomTerm, probes: Floats) -> Floats:
     if term.codes is None:
         return (term.matrix.T @ probes)[None]
     columns = [None] if term.covariates is None else list(term.covariates.T)
-    return np.array([group_sums(term.codes, term.levels, scale_rows(probes, column)) for column in columns])
+    return np.array([group_sums(term.codes, term.levels, probes, column) for column in columns])
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,9 +146,11 @@ def covariance_sketch(model: MixedModel, scales: Scales, spread: list[Floats], p
     sketcher, parts = positions.sketcher(_FEWEST), []
     for term, block, basis, levels in zip(model.terms, scales.parameters.blocks, scales.term_bases, spread):
         flat = levels.reshape(term.levels, -1)
-        on_rows = term.matrix @ flat if term.codes is None else flat[term.codes]
-        effects = np.broadcast_to(basis, (model.n, 1)) if term.covariates is None else term.covariates @ basis
-        pairs = np.array([sketcher @ scale_rows(on_rows, effect) for effect in effects.T])
+        on_rows = term.matrix @ flat if term.codes is None else flat.take(term.codes, axis=0)
+        if term.covariates is None:
+            pairs = basis * (sketcher @ on_rows)
+        else:
+            pairs = np.array([sketcher @ scale_rows(on_rows, effect) for effect in (term.covariates @ basis).T])
         parts.append(np.einsum("iab,ambp->mpi", block.units, pairs.reshape(block.k, _FEWEST, block.k, _PROBES)))
     errors = positions.probes if model.weights is None else positions.probes / model.weights[:, None]
     if model.residual_codes is None:

@@ -46,20 +46,16 @@ def end_to_end(pieces: Sequence[Table]) -> Table:
 
 def in_chunks(pieces: Iterable[Table], rows: int) -> Iterator[Table]:
     """At least one table, each of `rows` rows but the last. Each holds its own rows and no others."""
-    waiting: list[Table] = []
-    full: Table | None = None  # held back, in case it is the last and should have the last notes
+    waiting: list[Table] = []  # a full chunk waits too, in case it is the last and should have the last notes
+    room = rows
     for piece in pieces:
-        waiting.append(piece)
-        if sum(map(len, waiting)) >= rows:
-            table = end_to_end(waiting)
-            end = table.nrows - table.nrows % rows
-            for start in range(0, end, rows):
-                if full is not None:
-                    yield full
-                full = table.take(np.arange(start, start + rows))
-            waiting = [table.take(np.arange(end, table.nrows))] if end < table.nrows else []
-    has_rest = full is None or any(map(len, waiting))
-    if full is not None:
-        yield full if has_rest else replace(full, notes=piece.notes)
-    if has_rest:
-        yield end_to_end(waiting).take(slice(None))
+        start = 0
+        while start < piece.nrows:
+            if not room:
+                chunk, waiting, room = end_to_end(waiting), [], rows
+                yield chunk
+            stop = min(start + room, piece.nrows)
+            # Joining copies the rows, so only a piece that may stand alone has to be copied here.
+            waiting.append(piece if waiting and stop - start == piece.nrows else piece.take(np.arange(start, stop)))
+            start, room = stop, room - (stop - start)
+    yield replace(end_to_end(waiting or [piece.take(slice(None))]), notes=piece.notes)

@@ -6,9 +6,11 @@ Each chunk goes the way of any table, through `model_frame` and one `Coding`.
 """
 
 import os
+from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -36,11 +38,11 @@ class _Census:
     counts: list[int]  # the rows used in each chunk
 
     @classmethod
-    def of(cls, specification: Specification, chunks: Chunks) -> "_Census":
+    def of(cls, specification: Specification, tables: Iterator[Table]) -> "_Census":
         tally, sample = Tally(specification), Sample(specification)
         first, counts = None, []
         with progress(None, "Reading levels") as bar:
-            for table in chunks():
+            for table in tables:
                 frame = model_frame(specification, table)
                 tally.add(frame)
                 counts.append(frame.n)
@@ -54,13 +56,17 @@ class _Census:
         return cls(tally, sample.frame(), first, table, counts)
 
 
-def _specified(request: Request, chunks: Chunks) -> Specification:
-    """By the first chunk that has rows to use, since an empty column does not show what it holds."""
-    for table in chunks():
+def _specified(request: Request, chunks: Chunks) -> tuple[Specification, Iterator[Table]]:
+    """By the first chunk that has rows to use, since an empty column does not show what it holds.
+
+    Also returns the chunks from the first on.
+    """
+    tables = chunks()
+    for position, table in enumerate(tables):
         specification = specify(request, table)
         if model_frame(specification, table).n:
-            break
-    return specification
+            return specification, chunks() if position else chain([table], tables)
+    return specification, chunks()
 
 
 def _origin(census: _Census, coding: Coding) -> float:
@@ -77,11 +83,11 @@ def encode_chunks(
     if not isinstance(rows, int | np.integer):
         raise VarcompError(f"chunk_rows must be a whole number, not {rows!r}.")
     chunks: Chunks = partial(read_chunks, path, rows, options)
-    specification = _specified(request, chunks)
+    specification, tables = _specified(request, chunks)
     response_of(specification)
     if specification.is_structured:
         raise VarcompError("A covariance structure links rows of different chunks, so it does not go with chunk_rows.")
-    census = _Census.of(specification, chunks)
+    census = _Census.of(specification, tables)
     tally, last = census.tally, census.last
     notes = [*last.notes, *census.sample.notes, *tally.notes, *reading_notes(tally, census.sample)]
     with refusals_with(notes):

@@ -111,7 +111,7 @@ class _Splitter:
     def _regular(self, text: str, line: int) -> Block | None:
         if self.delimiter == WHITESPACE:
             text = "".join(map(single_spaced, io.StringIO(text)))
-        if not self.delimiter.isascii() or self.delimiter + ' "' in text or text.startswith(' "') or '\n "' in text:
+        if not self.delimiter.isascii() or self._has_space_before_quote(text):
             return None
         names = [str(position) for position in range(self.width)]
         try:
@@ -126,6 +126,10 @@ class _Splitter:
         if table.num_rows != text.count("\n") or "\n" in table.columns[-1][-1].as_py():
             return None
         return Block([column.combine_chunks() for column in table.columns], np.arange(line, line + table.num_rows))
+
+    def _has_space_before_quote(self, text: str) -> bool:
+        """At the start of a cell. One character is sought far faster than three."""
+        return '"' in text and (self.delimiter + ' "' in text or text.startswith(' "') or '\n "' in text)
 
     def _irregular(self, text: str, stream: TextIO, line: int) -> tuple[Block, int]:
         """The block and the line after it. A quoted cell at its end draws more lines from the stream."""

@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from functools import partial
 
 from balanced.errors import VarcompError
 from varcomp.reading.files.source import Source
@@ -34,7 +35,7 @@ def find_encoding(source: Source) -> tuple[str, list[str]]:
             f"{source.name} holds zero bytes, so it is not text, nor any other kind of file that can be read. "
             f"Save it as CSV, or give {option('encoding')}."
         )
-    fault = first_fault(source, "utf-8")
+    fault = None if _is_ascii(source) else first_fault(source, "utf-8")
     if fault is None:
         return "utf-8", []
     line, sample = fault
@@ -44,6 +45,12 @@ def find_encoding(source: Source) -> tuple[str, list[str]]:
     return encoding, [
         f"The file is not UTF-8, and is read as {encoding}. If letters look wrong, give {option('encoding')}."
     ]
+
+
+def _is_ascii(source: Source) -> bool:
+    """Most files are, and this is far quicker to see than the line at which decoding fails."""
+    with source.open() as stream:
+        return all(block.isascii() for block in iter(partial(stream.read, _BLOCK), b""))
 
 
 def first_fault(source: Source, encoding: str) -> tuple[int, bytes] | None:
