@@ -16,7 +16,7 @@ from numeric.prepare.kinship import with_diagonal_kinship
 from numeric.prepare.nested import NestedTerms
 from numeric.prepare.scales import Scales, Survey
 from numeric.prepare.strata import Strata, find_strata
-from numeric.support.arrays import Floats, Matrix, column_dots, scale_rows
+from numeric.support.arrays import Floats, Matrix, column_dots, scale_rows, subtract_product
 
 
 def centre_of(model: MixedModel) -> Matrix:
@@ -86,12 +86,12 @@ class PreparedModel:
 
     def responses(self, values: Floats) -> "ScaledResponses":
         """For (n, m) finite values."""
-        left, solve = np.array(scale_rows(values, self.model.root_weights), order="C"), self.scales.basis.solve
-        extent = Extent.of(values, left)
+        weighted, solve = scale_rows(values, self.model.root_weights), self.scales.basis.solve
+        left, extent = np.array(weighted, float, order="C"), Extent.of(values, weighted)
         coefficients = np.zeros((self.scales.basis.rank, values.shape[1]))
         for _ in range(2):  # the second round recovers what a large mean cost the first
             update = solve(self.fixed.T @ left)
-            left -= self.fixed @ update
+            subtract_product(left, self.fixed, update)
             coefficients += update
         with np.errstate(over="ignore"):
             variance, faults = extent.judge(column_dots(left, left), self.scales)
@@ -110,7 +110,8 @@ class Extent:
 
     @classmethod
     def of(cls, values: Floats, weighted: Floats) -> "Extent":
-        return cls(values.min(axis=0), values.max(axis=0), np.abs(weighted).max(axis=0))
+        low, high = values.min(axis=0), values.max(axis=0)
+        return cls(low, high, np.maximum(high, -low) if weighted is values else np.abs(weighted).max(axis=0))
 
     def __add__(self, other: "Extent") -> "Extent":
         return Extent(

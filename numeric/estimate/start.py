@@ -8,7 +8,7 @@ from numeric.model.parameters import Parameters
 from numeric.model.pedigree import PedigreePrecision
 from numeric.prepare.crossproducts import Gram, Sums
 from numeric.prepare.scales import Scales
-from numeric.support.arrays import Floats
+from numeric.support.arrays import Floats, squared
 
 _LEAST_RESEMBLANCE = 100  # about 200 pairs of parent and offspring, which give a heritability to within 0.15
 _FAINT = 0.01  # the weight of an equation that is to settle only what the others leave open
@@ -39,7 +39,7 @@ def moment_start(scales: Scales, gram: Gram, sums: Sums) -> Floats:
         membership[effect, column] = 1
     weights = membership[: parameters.q].T / np.where(lengths > 0, lengths, np.inf)
     expectations = np.empty((len(effects) + 1, len(effects) + 1))
-    expectations[:-1, :-1] = weights @ (total**2 @ membership)[: parameters.q]
+    expectations[:-1, :-1] = weights @ (squared(total) @ membership)[: parameters.q]
     expectations[:-1, -1] = weights @ lengths
     expectations[-1] = np.r_[lengths @ membership[: parameters.q], scales.n]
     observed = np.vstack([weights @ ty[: parameters.q] ** 2, yy])

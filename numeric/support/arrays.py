@@ -37,6 +37,15 @@ def dense(matrix: Matrix) -> Floats:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
+def squared(matrix: Matrix) -> Matrix:
+    """Entry by entry. A sparse one must have no duplicates, and shares its pattern with the result."""
+    if isinstance(matrix, np.ndarray):
+        return matrix**2
+    squares = copy(matrix)
+    squares.data = matrix.data**2
+    return squares
+
+
 def joined(parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
     """One after another. No parts give an empty array of integers."""
     return np.concatenate([np.arange(0), *parts])
@@ -105,6 +114,14 @@ def sweep(matrices: Floats) -> Floats:
             matrices[b] -= multiple * matrices[a]
         logdet += np.log(pivot)
     return logdet
+
+
+def subtract_product(target: Floats, left: Matrix, right: Floats) -> None:
+    """target -= left @ right, for floats. Dense matrices need no temporary of that size."""
+    if isinstance(left, np.ndarray) and left.size and right.size and target.flags.c_contiguous:
+        linalg.blas.dgemm(-1.0, right.T, left.T, 1.0, target.T, overwrite_c=True)
+    else:
+        target -= left @ right
 
 
 def column_dots(left: Floats, right: Floats) -> Floats:

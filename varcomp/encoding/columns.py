@@ -6,7 +6,7 @@ A + A:B, B drops a level and A keeps all. The columns may still be dependent in 
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import accumulate, product
 from math import prod
 
 import numpy as np
@@ -63,9 +63,12 @@ class CodedTerm:
         parts = [[v.name + suffix for suffix in self._suffixes(i, labels)] for i, v in enumerate(self.variables)]
         return [":".join(reversed(names)) for names in product(*reversed(parts))]
 
-    def entries(self, codes: Mapping[str, Ints], numbers: Mapping[Variable, Floats], n: int) -> tuple[Ints, Floats]:
-        """Each row's columns and its values in them, both (n, entries). The first variable runs fastest."""
-        columns, values, stride = np.zeros((n, 1), np.intp), np.ones((n, 1)), 1
+    def entries(self, codes: Mapping[str, Ints], numbers: Mapping[Variable, Floats]) -> tuple[Ints, Floats]:
+        """Each row's columns and its values in them, (n, entries), or (1, entries) where all rows have the same.
+
+        The first variable runs fastest.
+        """
+        columns, values, stride = np.zeros((1, 1), np.intp), np.ones((1, 1)), 1
         for variable, width, dropped, reference in zip(self.variables, self.widths, self.dropped, self.references):
             if variable.is_factor:
                 level = codes[variable.name][:, None]
@@ -74,10 +77,10 @@ class CodedTerm:
                     level = (level - (level >= reference)).clip(0)
                 columns = columns + stride * level
             else:
-                columns = (columns[:, None, :] + stride * np.arange(width)[:, None]).reshape(
-                    n, width * columns.shape[1]
-                )
-                values = (values[:, None, :] * numbers[variable][:, :, None]).reshape(columns.shape)
+                count, own = width * columns.shape[1], numbers[variable]
+                columns = (columns[:, None, :] + stride * np.arange(width)[:, None]).reshape(len(columns), count)
+                is_first = variable is self.variables[0]
+                values = own if is_first else (values[:, None, :] * own[:, :, None]).reshape(len(own), count)
             stride *= width
         return columns, values
 
@@ -99,20 +102,24 @@ def code_terms(
 def build_matrix(
     terms: Sequence[CodedTerm], codes: Mapping[str, Ints], numbers: Mapping[Variable, Floats], n: int, as_sparse: bool
 ) -> Matrix:
-    starts = np.cumsum([0] + [term.width for term in terms])
+    starts = [0, *accumulate(term.width for term in terms)]
     if as_sparse:
-        entries = [term.entries(codes, numbers, n) for term in terms]
-        columns = np.hstack([own + start for (own, _), start in zip(entries, starts)])
-        values = np.hstack([own for _, own in entries]).ravel()
+        entries = [term.entries(codes, numbers) for term in terms]
+        columns = np.hstack([_on_all_rows(own + start, n) for (own, _), start in zip(entries, starts)])
+        values = np.hstack([_on_all_rows(own, n) for _, own in entries]).ravel()
         matrix = sparse.csr_array((values, columns.ravel(), np.arange(n + 1) * columns.shape[1]), (n, starts[-1]))
         matrix.eliminate_zeros()
         return matrix
     require(32 * n * starts[-1], f"The {starts[-1]:,} columns of fixed effects or slopes at {n:,} rows")
     matrix = np.zeros((n, starts[-1]))
     for term, start in zip(terms, starts):
-        columns, values = term.entries(codes, numbers, n)
+        columns, values = term.entries(codes, numbers)
         if term.factors:
             matrix[np.arange(n)[:, None], columns + start] = values
         else:
             matrix[:, start : start + term.width] = values
     return matrix
+
+
+def _on_all_rows(entries: Floats, n: int) -> Floats:
+    return np.broadcast_to(entries, (n, entries.shape[1]))

@@ -54,9 +54,9 @@ def _keys(texts: pa.Array) -> pa.Array:
         keep[firsts[zeros]] = False
         firsts[zeros] += 1
     marks = np.column_stack([np.full(len(starts), ord("0")), np.minimum(ends - firsts, _LONGEST_RUN)]).ravel()
-    kept_before = np.concatenate([[0], np.cumsum(keep)])
-    keys = np.insert(data[keep], kept_before[starts].repeat(2), marks)
-    bounds = kept_before[offsets] + 2 * np.searchsorted(starts, offsets)
+    dropped = np.flatnonzero(~keep)
+    keys = np.insert(data[keep], (starts - np.searchsorted(dropped, starts)).repeat(2), marks)
+    bounds = offsets - np.searchsorted(dropped, offsets) + 2 * np.searchsorted(starts, offsets)
     return pa.Array.from_buffers(pa.large_binary(), len(texts), [None, pa.py_buffer(bounds), pa.py_buffer(keys)])
 
 
