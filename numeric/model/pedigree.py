@@ -1,27 +1,23 @@
-"""Inbreeding, and the sparse inverse of the additive relationship matrix A, from a pedigree.
+"""The sparse inverse of the additive relationship matrix A, from a pedigree.
 
 An animal's value is half of each known parent's plus a Mendelian deviation: u = P u + m, with Var(m) = D diagonal.
 So A⁻¹ = (I − P)' D⁻¹ (I − P) and |A| = |D|. Each known parent p takes (1 + F_p) / 4 off D_i = 1, and the inbreeding
 F_i is half the relationship of i's parents. For founders 0 and 1, their offspring 2, and 3 from the mating 0 × 2:
 
     F = (0, 0, 0, 1/4)    since A[0, 2] = 1/2        D = (1, 1, 1/2, 1/2)
-
-A is never formed. One sire's column of it costs two triangular solves, over the ancestors of him and his mates.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
-from scipy.sparse.linalg import spsolve_triangular
 
 from balanced.errors import VarcompError
+from numeric.model.inbreeding import inbreeding_of, mendelian_variances
 from numeric.model.known_covariance import Precision
 from numeric.support.arrays import Flags, Floats, Ints, Matrix, column_dots
 
-_SIRES_AT_ONCE = 32
 _LEAST_MENDELIAN_VARIANCE = 1e-12  # below it, rounding in F leaves D fewer than four digits
 _LOOP_SHOWN = 12
 
@@ -59,8 +55,8 @@ def pedigree_precision(sire: Ints, dam: Ints, labels: Sequence[object] | None = 
     parents = _checked_parents(sire, dam)
     names = range(len(parents)) if labels is None else labels
     generation, transmission = _generations(parents, names), _transmission(parents)
-    coefficients = _inbreeding(parents, generation)
-    mendelian = _mendelian_variances(parents, coefficients)
+    coefficients = inbreeding_of(parents, generation)
+    mendelian = mendelian_variances(parents, coefficients)
     if mendelian.min() < _LEAST_MENDELIAN_VARIANCE:
         raise VarcompError(
             f"The parents of {names[int(mendelian.argmin())]} are completely inbred, so the relationship matrix has no "
@@ -86,10 +82,6 @@ def _transmission(parents: Ints) -> Matrix:
     """P. Under selfing the two halves add up."""
     animal, side = np.nonzero(parents >= 0)
     return sparse.csr_array((np.full(len(animal), 0.5), (animal, parents[animal, side])), shape=(len(parents),) * 2)
-
-
-def _mendelian_variances(parents: Ints, inbreeding: Floats) -> Floats:
-    return 1 - np.where(parents >= 0, 1 + inbreeding[parents], 0).sum(axis=1) / 4
 
 
 def _generations(parents: Ints, names: Sequence[object]) -> Ints:
@@ -121,55 +113,3 @@ def _find_loop(parents: Ints, generation: Ints) -> list[int]:
         step_of[animal] = len(step_of)
         animal = next(int(parent) for parent in parents[animal] if parent >= 0 and generation[parent] < 0)
     return list(step_of)[step_of[animal] :]
-
-
-def _inbreeding(parents: Ints, generation: Ints) -> Floats:
-    order = np.argsort(generation, kind="stable")
-    position = np.argsort(order)
-    parents = np.where(parents >= 0, position[parents], -1)[order]  # parents now come first: P is triangular
-    transmission = _transmission(parents)
-    inbreeding = np.zeros(len(parents))
-    for offspring, sires, dams in _matings(parents, generation[order]):
-        line, mates_line = _ancestors(transmission, sires), _ancestors(transmission, dams)
-        shared, in_line, in_mates_line = np.intersect1d(line, mates_line, assume_unique=True, return_indices=True)
-        if not len(shared):
-            continue
-        rows, column = np.unique(np.searchsorted(line, sires), return_inverse=True)
-        units = np.zeros((len(line), len(rows)))
-        units[rows, np.arange(len(rows))] = 1
-        shares = _solve(transmission[line][:, line].T, units, lower=False)  # of each ancestor's genes in each sire
-        passed_on = np.zeros((len(mates_line), len(rows)), order="F")
-        passed_on[in_mates_line] = shares[in_line] * _mendelian_variances(parents[shared], inbreeding)[:, None]
-        relationships = _solve(transmission[mates_line][:, mates_line], passed_on, lower=True)
-        inbreeding[offspring] = relationships[np.searchsorted(mates_line, dams), column] / 2
-    return inbreeding[position]
-
-
-def _matings(parents: Ints, generation: Ints) -> Iterator[tuple[Ints, Ints, Ints]]:
-    """The offspring of a few sires at a time, with their sires and dams.
-
-    A sire's column of A needs D only for him and his ancestors, and so F only for offspring of earlier generations.
-    """
-    offspring = np.flatnonzero((parents >= 0).all(axis=1))
-    # The roles are symmetric, and the cost goes by the number of "sires".
-    sires, dams = sorted(parents[offspring].T, key=lambda side: len(np.unique(side)))
-    order = np.argsort(sires, kind="stable")
-    distinct, first = np.unique(sires[order], return_index=True)
-    rank_in_generation = np.arange(len(distinct)) - np.searchsorted(generation[distinct], generation[distinct])
-    for batch in np.split(order, first[rank_in_generation % _SIRES_AT_ONCE == 0])[1:]:
-        yield offspring[batch], sires[batch], dams[batch]
-
-
-def _ancestors(transmission: Matrix, animals: Ints) -> Ints:
-    """These animals and all their ancestors, in order: one search from an extra node that links to them all."""
-    extra = transmission.shape[0]
-    indices = np.r_[transmission.indices, animals]
-    links = (np.ones(len(indices)), indices, np.r_[transmission.indptr, len(indices)])
-    graph = sparse.csr_matrix(links, shape=(extra + 1, extra + 1))  # a csr_matrix narrows its indices, as csgraph needs
-    return np.sort(csgraph.breadth_first_order(graph, extra, return_predecessors=False))[:-1]
-
-
-def _solve(transmission: Matrix, right: Floats, lower: bool) -> Floats:
-    system = sparse.eye_array(len(right), format=transmission.format) - transmission
-    system.indices, system.indptr = system.indices.astype(np.intc), system.indptr.astype(np.intc)  # for SuperLU
-    return spsolve_triangular(system, right, lower=lower, overwrite_A=True, overwrite_b=True, unit_diagonal=True)
