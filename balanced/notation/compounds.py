@@ -18,7 +18,10 @@ def spelt_from(name: str, others: Collection[str]) -> tuple[str, ...] | None:
     """The two or more of `others` that spell `name`, as A and B spell AB, A.B and AxB."""
     if len(name) > _LONGEST or len(others) > _MOST_NAMES:
         return None
-    shortest_first = sorted(set(others) - {name, ""}, key=lambda other: (len(other), other))
+    within = {other for other in others if other in name} - {name, ""}
+    if not within:
+        return None
+    shortest_first = sorted(within, key=lambda other: (len(other), other))
     spelling: dict[int, tuple[str, ...]] = {0: ()}  # the parts that spell the first so many letters
     for position in range(len(name)):
         for part in shortest_first if position in spelling else ():

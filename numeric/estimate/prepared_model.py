@@ -96,7 +96,8 @@ class PreparedModel:
         with np.errstate(over="ignore"):
             variance, faults = extent.judge(column_dots(left, left), self.scales)
         left /= np.sqrt(variance)
-        left[:, list(faults)] = 0
+        if faults:
+            left[:, list(faults)] = 0
         return ScaledResponses(self, coefficients, variance, extent.floor(self.scales.n) / variance, faults, left)
 
 
@@ -120,7 +121,7 @@ class Extent:
 
     def floor(self, n: int) -> Floats:
         """A sum of squares below this is rounding error."""
-        return n * (1e-15 * self.size.clip(0, 1e150)) ** 2
+        return n * (1e-15 * np.minimum(self.size, 1e150)) ** 2
 
     def judge(self, squares: Floats, scales: Scales) -> tuple[Floats, dict[int, str]]:
         """The mean squares that X leaves, and what is wrong with the responses that have none."""
@@ -129,7 +130,7 @@ class Extent:
                 f"The {scales.basis.rank:,} fixed effects use up all {scales.n:,} rows, which leaves no residual "
                 "degrees of freedom to estimate a variance from. Leave out a fixed term, or add rows."
             )
-        faults = {}
+        faults, variance = {}, squares / scales.df()
         for index in np.flatnonzero((squares <= self.floor(scales.n)) | (self.size > 1e140) | (self.size < 1e-140)):
             if self.low[index] == self.high[index]:
                 fault = "is constant, so there is no variation to analyse."
@@ -138,8 +139,7 @@ class Extent:
             else:
                 fault = "has no residual variation: the fixed effects fit it exactly."
             faults[int(index)] = fault
-        variance = squares / scales.df()
-        variance[list(faults)] = 1.0
+            variance[index] = 1.0
         return variance, faults
 
 

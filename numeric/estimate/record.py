@@ -7,6 +7,7 @@ import numpy as np
 from numeric.estimate.faults import NO_RESIDUAL
 from numeric.estimate.prepared_model import ScaledResponses
 from numeric.likelihood.points import Likelihood
+from numeric.likelihood.stratified import StratifiedLikelihood
 from numeric.optimise.cone import Cone, dots
 from numeric.optimise.optimum import Optimum
 from numeric.optimise.singular import VANISHED, is_level
@@ -44,13 +45,17 @@ class VarianceEstimates:
     def unsolved(self) -> Ints:
         """The responses that have no fault, and no likelihood yet."""
         is_open = np.isnan(self.deviance)
-        is_open[list(self.faults)] = False
-        return np.flatnonzero(is_open)
+        if self.faults:
+            is_open[list(self.faults)] = False
+        return is_open.nonzero()[0]
 
     def _take(self, theta: Floats, which: Ints, likelihood: Likelihood) -> None:
         if which.size:
             self.theta[which] = theta
-            deviance = likelihood.evaluate(theta, which).deviance
+            if isinstance(likelihood, StratifiedLikelihood):
+                deviance = likelihood.deviance(theta, which)
+            else:
+                deviance = likelihood.evaluate(theta, which).deviance
             self.deviance[which] = np.where(np.isfinite(deviance), deviance, np.nan)
 
     def take_held(self, theta: Floats, likelihood: Likelihood) -> None:
@@ -80,7 +85,8 @@ class VarianceEstimates:
     def take_if_valid(self, theta: Floats, cone: Cone, likelihood: Likelihood) -> None:
         """A response stays unsolved if a variance is below its bound, or if V is not positive definite."""
         self.unconstrained[:] = theta
-        which = self.unsolved[(theta[self.unsolved] >= cone.lower).all(axis=1)]
+        unsolved = self.unsolved
+        which = unsolved[(theta[unsolved] >= cone.lower).all(axis=1)]
         self._take(theta[which], which, likelihood)
 
     def take_optimum(self, optimum: Optimum, which: Ints) -> None:

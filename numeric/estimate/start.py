@@ -41,7 +41,7 @@ def moment_start(scales: Scales, gram: Gram, sums: Sums) -> Floats:
     expectations = np.empty((len(effects) + 1, len(effects) + 1))
     expectations[:-1, :-1] = weights @ (squared(total) @ membership)[: parameters.q]
     expectations[:-1, -1] = weights @ lengths
-    expectations[-1] = np.r_[lengths @ membership[: parameters.q], scales.n]
+    expectations[-1] = np.append(lengths @ membership[: parameters.q], scales.n)
     observed = np.vstack([weights @ ty[: parameters.q] ** 2, yy])
     # With one record an animal, those equations cannot tell its variance from the residual's.
     for number, variance in _from_relatives(parameters, lengths, ty):

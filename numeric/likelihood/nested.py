@@ -12,7 +12,7 @@ from numeric.likelihood.points import Points, RatioForms
 from numeric.likelihood.tiers import AddedTier, by_parent
 from numeric.prepare.crossproducts import Sums
 from numeric.prepare.nested import NestedTerms
-from numeric.support.arrays import Floats, Ints, dense
+from numeric.support.arrays import Floats, Ints, dense, upper_inverse
 
 _UNKNOWN = np.zeros((0, 0))  # the expected information, which is costly
 
@@ -47,7 +47,7 @@ class NestedLikelihood(BlockedLikelihood):
         if failed or not np.isfinite(logdet):
             zeros = np.zeros(len(order))
             return RatioForms(np.array(np.inf), np.array(0.0), zeros, zeros, np.diag(zeros), _UNKNOWN)
-        whitening = np.linalg.inv(root).T  # makes the columns of X orthonormal through V⁻¹
+        whitening = upper_inverse(root).T  # makes the columns of X orthonormal through V⁻¹
         left = np.append(-(whitening @ corner[:-1, -1]) @ whitening, 1)  # takes [X y] to y - Xβ̂
         traces, quadratics, coefficients = zip(*self._gradients(added, whitening, left))
         average, with_data = self._average(added, coefficients)

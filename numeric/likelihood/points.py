@@ -38,7 +38,7 @@ class Points:
     def best_scale(self, theta: Floats, df: int) -> tuple[Floats, "Points"]:
         """Move each θ along its ray to the lowest deviance, which needs no new evaluation."""
         form = (theta * self.quadratics).sum(axis=1)
-        scale = np.where(np.isfinite(self.deviance) & (form > 0), np.clip(form / df, 1e-100, None), 1.0)
+        scale = np.where(np.isfinite(self.deviance) & (form > 0), np.maximum(form / df, 1e-100), 1.0)
         row, matrix = scale[:, None], scale[:, None, None]
         deviance = self.deviance + df * np.log(scale) + form / scale - form
         rest = self.traces / row, self.quadratics / row**2, self.average / matrix**3, self.expected / matrix**2
@@ -99,7 +99,6 @@ class Likelihood(Protocol):
 
 def elimination_rounding(parameters: Parameters, n: int, theta: Floats) -> Floats:
     """Eliminating a term cancels digits in proportion to its share of a level's total over the residual's."""
-    total = np.ones(len(theta))
-    for block in parameters.blocks:
-        total += np.abs(theta[:, block.first : block.first + block.k]).sum(axis=1) * max(n / block.levels, 1)
-    return EPSILON * (1 + total / np.abs(theta[:, parameters.residuals]).min(axis=1).clip(1e-200))
+    sizes, (variances, levels) = np.abs(theta), parameters.effect_levels
+    total = 1 + sizes.take(variances, axis=1) @ np.maximum(n / levels, 1)
+    return EPSILON * (1 + total / np.maximum(sizes[:, parameters.residuals].min(axis=1), 1e-200))

@@ -6,7 +6,7 @@ from numeric.likelihood.points import Points
 from numeric.model.parameters import Parameters
 from numeric.prepare.scales import Scales
 from numeric.prepare.strata import Strata
-from numeric.support.arrays import EPSILON, Floats, Ints
+from numeric.support.arrays import EPSILON, Flags, Floats, Ints
 
 
 class StratifiedLikelihood:
@@ -15,23 +15,36 @@ class StratifiedLikelihood:
         self.strata, self.reml, self.df = strata, reml, scales.df(reml)
         self._squares = squares * strata.free
         self._dimensions = strata.dimensions * (strata.free | (not reml))
-        self._logdet_fixed = 2 * np.log(np.abs(scales.basis.gram_root.diagonal())).sum() * reml
+        self._unseen = strata.unseen(reml)
+        self._logdet_fixed = scales.basis.logdet_gram * reml
 
     def _second_order(self, weights: Floats) -> Floats:
         coefficients = self.strata.coefficients
         scaled = (weights[:, None, :] * coefficients.T).reshape(-1, len(coefficients))
         return (scaled @ coefficients).reshape(len(weights), *(coefficients.shape[1],) * 2)
 
-    def evaluate(self, theta: Floats, responses: Ints) -> Points:
-        coefficients = self.strata.coefficients
-        eigenvalues = theta @ coefficients.T
-        eigenvalues[:, self.strata.unseen(self.reml)] = 1.0
-        definite = (eigenvalues > 0).all(axis=1)
+    def _eigenvalues(self, theta: Floats) -> tuple[Floats, Flags]:
+        """(m, spaces), and whether V is positive definite. Where it is not, they are ones."""
+        eigenvalues = theta @ self.strata.coefficients.T
+        eigenvalues[:, self._unseen] = 1.0
+        definite = eigenvalues.min(axis=1) > 0
         eigenvalues[~definite] = 1.0
-        ratios, shares = self._squares[responses] / eigenvalues, self._dimensions / eigenvalues
+        return eigenvalues, definite
+
+    def _deviance(self, eigenvalues: Floats, definite: Flags, ratios: Floats) -> Floats:
         deviance = np.log(eigenvalues) @ self._dimensions + ratios.sum(axis=1) + self._logdet_fixed
+        return np.where(definite, deviance, np.inf)
+
+    def deviance(self, theta: Floats, responses: Ints) -> Floats:
+        """Without its derivatives, which a formula's estimates do not need."""
+        eigenvalues, definite = self._eigenvalues(theta)
+        return self._deviance(eigenvalues, definite, self._squares[responses] / eigenvalues)
+
+    def evaluate(self, theta: Floats, responses: Ints) -> Points:
+        coefficients, (eigenvalues, definite) = self.strata.coefficients, self._eigenvalues(theta)
+        ratios, shares = self._squares[responses] / eigenvalues, self._dimensions / eigenvalues
         return Points(
-            np.where(definite, deviance, np.inf),
+            self._deviance(eigenvalues, definite, ratios),
             shares @ coefficients,
             (ratios / eigenvalues) @ coefficients,
             self._second_order(ratios / eigenvalues**2),

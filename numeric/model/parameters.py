@@ -4,7 +4,7 @@ Without structures V = Σ θ_i G_i is linear in θ: a term's variances come firs
 variances are last. A structured term or residual has its structure's parameters in their place.
 """
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -69,6 +69,10 @@ class Block:
         return [(a, a) for a in range(self.k)] + list(combinations(range(self.k), 2))
 
     @cached_property
+    def _places(self) -> tuple[Ints, ...]:
+        return tuple(np.array(self.pairs).T)
+
+    @cached_property
     def entries(self) -> Ints:
         """(k, k) positions in θ, so that `theta[entries]` is its covariance matrix."""
         entries = np.empty((self.k, self.k), np.intp)
@@ -112,19 +116,19 @@ class Block:
 
     def pack(self, matrix: Floats) -> Floats:
         """Its parameters, from (..., k, k) symmetric matrices."""
-        rows, columns = zip(*self.pairs)
+        rows, columns = self._places
         return matrix[..., rows, columns]
 
 
 def _check_count(terms: Sequence[RandomTerm], residual_names: tuple[str, ...], errors: Sequence[ErrorTerm]) -> None:
-    counts = Counter({"the residual": len(residual_names)})
+    counts = defaultdict(int, {"the residual": len(residual_names)})
     counts["the residual"] += sum(structure.count for own in errors for structure in own.structures)
     for term in terms:
         counts[term.key] += term.structure.count if term.structure else comb(len(term.effects) + 1, 2)
-    if counts.total() > MAX_PARAMETERS:
+    if (total := sum(counts.values())) > MAX_PARAMETERS:
         raise VarcompError(
-            f"The model has {counts.total():,} variances and covariances, and the limit is {MAX_PARAMETERS}. "
-            f"The most belong to {counts.most_common(1)[0][0]}. Is a covariate being read as a factor?"
+            f"The model has {total:,} variances and covariances, and the limit is {MAX_PARAMETERS}. "
+            f"The most belong to {max(counts, key=counts.__getitem__)}. Is a covariate being read as a factor?"
         )
 
 
@@ -190,7 +194,7 @@ class Parameters:
     @cached_property
     def diagonals(self) -> Ints:
         """(2, count): the two variances that each covariance lies between; itself twice, for any other parameter."""
-        between = np.tile(np.arange(self.count), (2, 1))
+        between = np.array([range(self.count)] * 2, np.intp)
         for block in self.matrix_blocks:
             between[:, block.span] = block.first + np.array(block.pairs).T
         return between
@@ -198,6 +202,12 @@ class Parameters:
     @cached_property
     def is_variance(self) -> Flags:
         return np.array([parameter.kind == "variance" for parameter in self.listed])
+
+    @cached_property
+    def effect_levels(self) -> tuple[Ints, Floats]:
+        """For each effect of each term: where its variance is in θ, if the term has no structure, and its levels."""
+        places = [block.first + a for block in self.blocks for a in range(block.k)]
+        return np.array(places, np.intp), np.array([block.levels for block in self.blocks for _ in block.names], float)
 
     @cached_property
     def is_covariance(self) -> Flags:
@@ -244,7 +254,8 @@ class Parameters:
 
     def between(self, per_variance: Floats) -> Floats:
         """Extend positive values given for the variances to the covariances, as geometric means."""
-        return np.sqrt(per_variance[..., self.diagonals[0]]) * np.sqrt(per_variance[..., self.diagonals[1]])
+        roots = np.sqrt(per_variance.take(self.diagonals, axis=-1))
+        return roots[..., 0, :] * roots[..., 1, :]
 
     def _reported(self, of_structure: Callable[[Structure], dict[str, Function]]) -> dict[str, Function]:
         return {

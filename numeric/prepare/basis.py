@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
-from numeric.support.arrays import EPSILON, Flags, Floats, Ints, Matrix, dense
+from numeric.support.arrays import EPSILON, Flags, Floats, Ints, Matrix, dense, upper_inverse
 
 ROUNDING = 2e-13  # of a column of unit length, once others are taken from it
 _ALIAS_ROUNDING = 1e-11
@@ -36,6 +36,11 @@ class FixedBasis:
     def rounding(self) -> float:
         """The largest relative error in a column of X*. It is large where nearly equal columns of X cancel."""
         return EPSILON * float((self.norms @ abs(self.transform)).max(initial=0))
+
+    @cached_property
+    def logdet_gram(self) -> float:
+        """log|X*'X*|."""
+        return 2 * float(np.log(np.abs(self.gram_root.diagonal())).sum()) if self.is_sparse else 0.0
 
     def solve(self, right: Floats) -> Floats:
         """(X*'X*)⁻¹ right."""
@@ -103,18 +108,17 @@ def _independent_columns(unit: Floats) -> Ints:
 
 def dense_basis(triangle: Floats) -> FixedBasis:
     """From the R of X = QR. X* is orthonormal."""
-    size, norms = triangle.shape[1], np.linalg.norm(triangle, axis=0)
-    unit = triangle / np.where(norms > 0, norms, 1)
-    if len(unit) == size and (np.abs(unit.diagonal()) > 1e-4).all():
+    size, norms = triangle.shape[1], np.sqrt(np.add.reduce(triangle**2))
+    if len(triangle) == size and (np.abs(triangle.diagonal()) > 1e-4 * norms).all():
         kept, root = np.arange(size), triangle
         dependent, aliases = kept[:0], np.zeros((size, 0))
     else:
-        kept = _independent_columns(unit)
+        kept = _independent_columns(triangle / np.where(norms > 0, norms, 1))
         dependent = np.setdiff1d(np.flatnonzero(norms), kept)
         directions, root = np.linalg.qr(triangle[:, kept])
         aliases = np.linalg.solve(root, directions.T @ triangle[:, dependent])
     transform = np.zeros((size, len(kept)))
-    transform[kept] = np.linalg.inv(root)
+    transform[kept] = upper_inverse(root)
     logdet = 2 * float(np.log(np.abs(root.diagonal())).sum())
     return FixedBasis(transform, kept, dependent, aliases, norms, np.eye(len(kept)), logdet)
 

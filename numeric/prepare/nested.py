@@ -39,15 +39,27 @@ class Tier:
     def columns(self) -> slice:
         return slice(self.start, self.start + self.k * self.levels)
 
+    @property
+    def is_constant(self) -> bool:
+        return self.values.shape == (1, 1)
+
+    @cached_property
+    def _totals(self) -> Floats:
+        """(k, levels, 1) the sums of its columns."""
+        if self.is_constant:
+            return self.values * np.bincount(self.codes, minlength=self.levels)[None, :, None]
+        return group_sums(self.codes, self.levels, self.values).T[:, :, None]
+
     def sums(self, values: Floats) -> Floats:
-        """(k, levels, m) its part of Z' values, for (n, m) values or one row that stands for all."""
-        values = np.broadcast_to(values, (len(self.codes), values.shape[1]))
-        if self.values.shape == (1, 1):
+        """(k, levels, m) its part of Z' values, for (n, m) values or one that stands for all rows."""
+        if values.shape == (1, 1):
+            return values * self._totals
+        if self.is_constant:
             return self.values * group_sums(self.codes, self.levels, values)[None]
         return np.array([group_sums(self.codes, self.levels, values, effect) for effect in self.values.T])
 
     def on_rows(self, rows: Ints) -> "Tier":
-        values = self.values if self.values.shape == (1, 1) else self.values[rows]
+        values = self.values if self.is_constant else self.values[rows]
         return replace(self, codes=self.codes[rows], values=values)
 
 

@@ -7,6 +7,7 @@ with mean square 1, and y has X's fit taken out and mean square 1. No threshold 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from math import sqrt
 
 import numpy as np
 from scipy import linalg
@@ -25,14 +26,17 @@ def _triangle(matrix: Floats) -> Floats:
         return _triangle(np.vstack([_triangle(matrix[rows]) for rows in pieces_of(len(matrix))]))
     if not matrix.size:
         return np.zeros((0, matrix.shape[1]))
-    return np.triu(linalg.lapack.dgeqrf(matrix)[0][: matrix.shape[1]])
+    triangle = linalg.lapack.dgeqrf(matrix)[0][: matrix.shape[1]].copy()
+    for row in range(1, len(triangle)):
+        triangle[row, :row] = 0
+    return triangle
 
 
 def _term_triangle(term: RandomTerm, model: MixedModel) -> Floats:
     if term.codes is None:
         return np.sqrt([[(scale_rows(term.matrix, model.root_weights) ** 2).sum()]])
     if term.covariates is None:
-        return np.sqrt([[model.n if model.weights is None else model.weights.sum()]])
+        return np.array([[sqrt(model.n if model.weights is None else model.weights.sum())]])
     return _triangle(scale_rows(term.covariates, model.root_weights))
 
 
@@ -75,11 +79,11 @@ def fixed_cross_products(model: MixedModel, centre: Matrix) -> Matrix:
 
 def _term_basis(term: RandomTerm, triangle: Floats, n: int) -> Floats:
     if term.structure is not None:  # mixing its effects would lose the structure
-        basis = np.eye(len(term.effects)) * np.sqrt(n) / np.linalg.norm(triangle)
+        basis = np.eye(len(term.effects)) * sqrt(n) / np.linalg.norm(triangle)
     elif triangle.shape == (1, 1) and triangle[0, 0]:
-        basis = np.sqrt(n) / np.abs(triangle)
+        basis = sqrt(n) / np.abs(triangle)
     elif (found := dense_basis(triangle)).rank == len(term.effects):
-        basis = np.sqrt(n) * found.transform
+        basis = sqrt(n) * found.transform
     else:
         lost = ", ".join(name for a, name in enumerate(term.names) if a not in found.kept)
         raise VarcompError(
@@ -120,7 +124,9 @@ class Scales:
     def _congruence(self, bases: list[Floats]) -> Floats:
         matrix = np.eye(self.parameters.count)
         for block, basis in zip(self.parameters.blocks, bases):
-            if block.structure is None:
+            if block.structure is None and block.k == 1:
+                matrix[block.first, block.first] = basis[0, 0] ** 2
+            elif block.structure is None:
                 matrix[block.span, block.span] = block.pack(basis @ block.units @ basis.T).T
             else:
                 matrix[block.span, block.span] = np.diag(basis[0, 0] ** (2 * self.parameters.powers[block.span]))

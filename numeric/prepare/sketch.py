@@ -10,12 +10,13 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg, sparse
 
 from numeric.model.known_covariance import Root
 from numeric.model.mixed_model import MixedModel, RandomTerm
 from numeric.prepare.scales import Scales
-from numeric.support.arrays import Floats, Ints, Matrix, dense, group_sums, scale_rows
+from numeric.support.arrays import Floats, Matrix, dense, group_sums, scale_rows
 
 _BUCKETS_A_ROW = 3
 _PROBES = 2
@@ -45,7 +46,7 @@ class Positions:
         return self._draws[:, _BUCKETS_A_ROW:] - 0.5
 
     @cached_property
-    def _entries(self) -> tuple[Floats, Ints]:
+    def _entries(self) -> tuple[Floats, NDArray[np.int32]]:
         """Each row's weights, and its buckets among the most. They are a draw's fraction and its whole part."""
         weights = (self._draws[:, :_BUCKETS_A_ROW] * _MOST).ravel()
         whole = weights.astype(np.int32)

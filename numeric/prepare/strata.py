@@ -52,7 +52,7 @@ class Strata:
         counted = self.counted(reml)
         members = [counted[term.subscripts] for term in self.found.layout.structure.components]
         pool = np.array([[index in own for index in range(len(self.spaces))] for own in members], float)
-        signs = np.linalg.inv(self.incidence[[indices[0] for indices in members]]).round()
+        signs = np.rint(np.linalg.inv(self.incidence[[indices[0] for indices in members]]))
         return pool, signs / self.replication[:, None]
 
     def sweep(self, values: Floats) -> list[Floats]:

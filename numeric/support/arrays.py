@@ -95,6 +95,8 @@ def group_sums(codes: Ints, levels: int, values: Floats, weights: Floats | None 
     if m > _FEW_COLUMNS:
         entries = np.ones(n) if weights is None else weights
         return sparse.csc_array((entries, codes, np.arange(n + 1)), shape=(levels, n)) @ values
+    if m == 1 and weights is None and values.flags.c_contiguous:
+        return np.bincount(codes, values[:, 0], levels).astype(float, copy=False)[:, None]
     sums = np.zeros((m, levels))
     for own, column in zip(sums, values.T):
         np.add.at(own, codes, column if weights is None else column * weights)  # bincount would copy the column
@@ -126,6 +128,14 @@ def subtract_product(target: Floats, left: Matrix, right: Floats) -> None:
 
 def column_dots(left: Floats, right: Floats) -> Floats:
     return np.einsum("ij,ij->j", left, right)
+
+
+def upper_inverse(triangle: Floats) -> Floats:
+    """Of an upper triangular matrix, at a tenth of what `np.linalg.inv` costs for a small one."""
+    inverse, failed = linalg.lapack.dtrtri(triangle) if triangle.size else (triangle, 0)
+    if failed:
+        raise np.linalg.LinAlgError("Singular matrix")
+    return inverse
 
 
 def independent_root(gram: Floats, floor: Floats) -> tuple[Ints, Floats]:

@@ -122,9 +122,11 @@ def read_frame(
     used = np.ones(table.nrows, bool) if keep is None else keep.copy()
     if incomplete is not None:
         used &= ~incomplete
-    weightless = np.flatnonzero(_zero_weights(table, weights, numbered[weights], used) if weights else [])
-    used[weightless] = False
-    rows = None if used.all() else np.flatnonzero(used)
+    complete = np.count_nonzero(used)
+    if weights:
+        used &= ~_zero_weights(table, weights, numbered[weights], used)
+    left = np.count_nonzero(used)
+    rows = None if left == table.nrows else np.flatnonzero(used)
     kept = {name: _on_rows(own.codes, own.levels, rows) for name, own in labelled.items()}
     notes = [note for own in numbered.values() for note in own.notes]
     notes += [note for own in labelled.values() for note in own.notes]
@@ -140,7 +142,7 @@ def read_frame(
         notes=notes,
         times={name: kind for name, (_, kind) in read.items() if kind},
         incomplete=incomplete,
-        weightless=len(weightless),
+        weightless=int(complete - left),
     )
 
 

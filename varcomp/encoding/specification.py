@@ -114,7 +114,9 @@ def _bars_of_textbook(terms: list[Product], random: list[frozenset[str]]) -> tup
 def _read_bar(bar: Bar, roles: Roles) -> Bar:
     """The effects of exp and gau are coordinates, whatever else those columns are."""
     bar = read_structure(bar)
-    return bar if bar.structure in SPATIAL_STRUCTURES else replace(bar, effects=tuple(roles.read(bar.effects)))
+    if bar.structure in SPATIAL_STRUCTURES or not bar.effects:
+        return bar
+    return replace(bar, effects=tuple(roles.read(bar.effects)))
 
 
 def specify(request: Request, table: Table, with_response: bool = True) -> Specification:

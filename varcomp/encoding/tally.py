@@ -27,12 +27,15 @@ def require_rows(source: str, read: int, used: int, gaps: dict[str, int]) -> Non
         raise VarcompError(f"No rows are left once those with missing values are dropped: of {read:,}, {lacking}.")
 
 
+def _are_few_and_whole(values: set[float]) -> bool:
+    return len(values) <= FEW_VALUES and all(value.is_integer() for value in values)
+
+
 def _few_whole_numbers(column: Floats) -> set[float] | None:
-    for part in (column[:_FIRST_LOOK], column[_FIRST_LOOK:]):
-        distinct = np.unique(part) if len(part) else part
-        if len(distinct) > FEW_VALUES or (distinct != distinct.round()).any():
-            return None
-    return {*column[:_FIRST_LOOK].tolist(), *distinct.tolist()}
+    found = set(column[:_FIRST_LOOK].tolist())
+    if len(column) > _FIRST_LOOK and _are_few_and_whole(found):
+        found.update(np.unique(column[_FIRST_LOOK:])[: FEW_VALUES + 1].tolist())
+    return found if _are_few_and_whole(found) else None
 
 
 @dataclass

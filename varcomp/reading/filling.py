@@ -18,7 +18,7 @@ def last_filled(filled: Flags) -> Rows:
 
 
 def offer_to_fill(name: str, filled: Flags) -> tuple[str, ...]:
-    if filled.all() or not is_written_once(filled):
+    if not is_written_once(filled):
         return ()
     return (
         f"Column {name!r} seems to have its labels only on each group's first row, and the rows under them count "

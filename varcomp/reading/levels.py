@@ -37,7 +37,7 @@ def natural_order(texts: list[str] | pa.Array) -> Any:
 
 
 def _with_length(run: re.Match[bytes]) -> bytes:
-    return bytes([ord("0"), min(len(run[1]), _LONGEST_RUN)]) + run[1]
+    return b"0%c%b" % (min(len(run[1]), _LONGEST_RUN), run[1])
 
 
 def _keys(texts: pa.Array) -> pa.Array:

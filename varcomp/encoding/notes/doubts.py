@@ -54,12 +54,13 @@ def _slope_notes(specification: Specification, frame: ModelFrame) -> Iterator[st
 def _shared_label_notes(specification: Specification, frame: ModelFrame) -> Iterator[str]:
     """Numbers are left alone: any two factors may both be numbered from 1."""
     names = [bar.group[0].name for bar in specification.bars if grouping_of(bar) == (key_of(bar.group),)]
-    worded = [name for name in dict.fromkeys(names) if as_number(frame.labels[name][0]) is None]
     if any("mm(" in note for note in specification.request.formula.notes):  # (1|p1 + p2) has its note already
         return
-    for first, second in combinations(worded, 2):
+    for first, second in combinations(dict.fromkeys(names), 2):
         few, many = sorted((frame.labels[first], frame.labels[second]), key=len)
-        if len(many) <= 2 * len(few) and len(set(few) & set(many)) >= max(4, len(few) / 2) and len(str(few[0])) > 1:
+        if len(many) > 2 * len(few) or as_number(few[0]) is not None or as_number(many[0]) is not None:
+            continue
+        if len(set(few) & set(many)) >= max(4, len(few) / 2) and len(str(few[0])) > 1:
             yield (
                 f"{first} and {second} have labels in common, but each has effects of its own. "
                 f"For one effect that a label has in either column, write (1|mm({quote(first)}, {quote(second)}))."

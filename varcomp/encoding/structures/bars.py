@@ -48,7 +48,9 @@ def is_over_a_column(bar: Bar) -> bool:
 
 def read_structure(bar: Bar) -> Bar:
     """`us` and `diag` are the plain bars | and ||. Under any other word but exp and gau, one column is a factor."""
-    if bar.structure in (None, "us", "diag"):
+    if bar.structure is None:
+        return bar
+    if bar.structure in ("us", "diag"):
         return replace(bar, structure=None, correlated=bar.correlated and bar.structure != "diag")
     _check(bar)
     if bar.structure not in BY_DISTANCE and is_over_a_column(bar):
