@@ -26,6 +26,13 @@ from varcomp.encoding.tally import Tally
 from varcomp.progress import progress
 from varcomp.reading import FileOptions, Table, read_chunks, refusals_with
 
+_TOP_ROWS = 5000
+
+
+def _top_of(frame: ModelFrame) -> Table:
+    """A copy of the first rows used, so that their chunk need not be kept."""
+    return frame.table.take(slice(_TOP_ROWS) if frame.rows is None else frame.rows[:_TOP_ROWS])
+
 
 @dataclass(frozen=True, eq=False)
 class _Census:
@@ -33,8 +40,8 @@ class _Census:
 
     tally: Tally
     sample: ModelFrame
-    first: ModelFrame  # the first chunk that has rows to use
-    last: Table  # its notes cover the file
+    first: ModelFrame  # the first few rows that are used
+    last: Table  # without its rows; its notes cover the file
     counts: list[int]  # the rows used in each chunk
 
     @classmethod
@@ -48,12 +55,12 @@ class _Census:
                 counts.append(frame.n)
                 if frame.n:
                     sample.add(frame)
-                    first = first or frame
+                    first = first or model_frame(specification, _top_of(frame))
                 bar.advance(table.nrows)
         with refusals_with(table.notes):
             tally.require_rows(table.source)
         assert first is not None
-        return cls(tally, sample.frame(), first, table, counts)
+        return cls(tally, sample.frame(), first, table.take(slice(0)), counts)
 
 
 def _specified(request: Request, chunks: Chunks) -> tuple[Specification, Iterator[Table]]:
