@@ -7,13 +7,14 @@ holds for a Γ that is zero, singular or negative. Sums of products of its entri
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import lapack
 
-from numeric.likelihood.points import Points, elimination_rounding
+from numeric.likelihood.points import Points, RatioForms, elimination_rounding
 from numeric.prepare.crossproducts import Gram, Sums
 from numeric.prepare.scales import Scales
 from numeric.support.arrays import Floats, Ints, column_dots, dense
 
-_CELLS_AT_ONCE = 2**17
+_CELLS_AT_ONCE = 2**15  # larger arrays are handed back to the system after each use, and cleared again for the next
 
 
 class Absorbed:
@@ -24,10 +25,13 @@ class Absorbed:
         self.scales, self.plain = scales, dense(gram.total[:q, :q])
         self.on_fixed = scales.basis.solve(dense(gram.total[q:, :q]))  # (p, q) coefficients of Z on X
         self.w0 = self.plain - gram.total[:q, q:] @ self.on_fixed
+        variances, levels = scales.parameters.effect_levels
+        self._variance_of_column = variances.repeat(levels.astype(np.intp))
 
     def responses(self, sums: Sums) -> tuple[Floats, Floats]:
         """Z'Sy, (q, m), and y'Sy."""
-        zy, xy = np.split(sums.ty.sum(axis=0), [len(self.plain)])
+        ty, q = sums.ty.sum(axis=0), len(self.plain)
+        zy, xy = ty[:q], ty[q:]
         return zy - self.on_fixed.T @ xy, sums.yy.sum(axis=0) - column_dots(xy, self.scales.basis.solve(xy))
 
     @cached_property
@@ -37,11 +41,29 @@ class Absorbed:
 
     def times_covariance(self, matrix: Floats, theta: Floats) -> Floats:
         """matrix Γ for each of m values of θ. `matrix` is (r, q) or (m, r, q)."""
-        product = np.zeros((len(theta), *matrix.shape[-2:]))
-        for i, pairs in enumerate(self.scales.parameters.couplings):
-            for rows, columns in pairs:
-                product[:, :, columns] += matrix[..., rows] * theta[:, i, None, None]
+        parameters = self.scales.parameters
+        product = matrix * theta.take(self._variance_of_column, axis=1)[:, None]
+        for block in parameters.matrix_blocks:
+            for i in range(block.first + block.k, block.span.stop):
+                for rows, columns in parameters.couplings[i]:
+                    product[:, :, columns] += matrix[..., rows] * theta[:, i, None, None]
         return product
+
+
+def _solve_each(matrices: Floats, right: Floats) -> Floats:
+    """Solves in place for the rows of `right`, and returns the log determinants: infinite unless one is positive.
+
+    numpy would factor each matrix twice for the two.
+    """
+    m, q = matrices.shape[:2]
+    diagonals, pivots = np.empty((m, q)), np.empty((m, q), int)
+    for index in range(m if q else 0):
+        factors, pivots[index], solved, _ = lapack.dgesv(matrices[index], right[index].T, overwrite_b=True)
+        diagonals[index], right[index] = factors.diagonal(), solved.T
+    changes_of_sign = ((pivots != np.arange(q)) ^ (diagonals < 0)).sum(axis=1)
+    failed = (changes_of_sign % 2 == 1) | ~(np.abs(diagonals) > 0).all(axis=1)
+    diagonals[failed], right[failed] = np.inf, 0
+    return np.log(np.abs(diagonals)).sum(axis=1)
 
 
 class DenseLikelihood:
@@ -52,7 +74,7 @@ class DenseLikelihood:
         self.parameters, self.df = absorbed.scales.parameters, absorbed.scales.df(reml)
         zy, self._yy = absorbed.responses(sums)
         self._zy, self._identity = zy.T, np.eye(len(zy))
-        self._logdet_fixed = 2 * np.log(np.abs(absorbed.scales.basis.gram_root.diagonal())).sum() * reml
+        self._logdet_fixed = absorbed.scales.basis.logdet_gram * reml
 
     def evaluate(self, theta: Floats, responses: Ints) -> Points:
         size = max(_CELLS_AT_ONCE // max(self._identity.size, 1), 1)
@@ -75,11 +97,12 @@ class DenseLikelihood:
 
     def _transform(self, w0: Floats, ratios: Floats, zy: Floats) -> tuple[Floats, Floats, Floats]:
         """log|I + W₀Γ|, and its solutions for W₀ and Z'Sy. An explicit inverse would lose twice the digits."""
-        matrix = self.absorbed.times_covariance(w0, ratios) + self._identity
-        sign, logdet = np.linalg.slogdet(matrix)
-        matrix[sign <= 0] = self._identity
-        solved = np.linalg.solve(matrix, np.concatenate([np.broadcast_to(w0, matrix.shape), zy[:, :, None]], axis=2))
-        return np.where(sign > 0, logdet, np.inf), solved[:, :, :-1], solved[:, :, -1]
+        matrix = self.absorbed.times_covariance(w0, ratios)
+        matrix += self._identity
+        right = np.empty((len(zy), len(w0) + 1, len(w0)))
+        right[:, :-1], right[:, -1] = w0.T, zy
+        logdet = _solve_each(matrix, right)
+        return logdet, right[:, :-1].mT, right[:, -1]
 
     def _evaluate(self, theta: Floats, responses: Ints) -> Points:
         definite, absorbed, couplings = self._is_definite(theta), self.absorbed, self.parameters.couplings
@@ -90,38 +113,38 @@ class DenseLikelihood:
         logdet, traced, _ = (logdet, w, scores) if self.reml else self._transform(absorbed.plain, ratios, zy)
 
         working = np.zeros((m, count - 1, scores.shape[1]))
-        traces, expected = np.zeros((m, count - 1)), np.zeros((m, count - 1, count - 1))
         for i, pairs in enumerate(couplings):
             for rows, columns in pairs:
                 working[:, i, rows] = scores[:, columns]
-                traces[:, i] += np.einsum("mii->m", traced[:, rows, columns])
-                for j in range(i + 1):
-                    for left, right in couplings[j]:
-                        expected[:, i, j] += np.einsum("mab,mab->m", traced[:, columns, left], traced[:, rows, right])
-            expected[:, :i, i] = expected[:, i, :i]
-        form = self._yy[responses] - np.einsum("mi,miq,mq->m", ratios, working, zy)
-        quadratics = np.einsum("miq,mq->mi", working, scores)
-        quadratics, average = _add_residual(ratios, form, quadratics, working @ w @ working.transpose(0, 2, 1))
-        traces, expected = _add_residual(ratios, np.full(m, float(self.df)), traces, expected)
+        traces, expected = self._traces(traced)
+        forms = RatioForms(
+            logdet=np.where(definite, logdet + self._logdet_fixed, np.inf),
+            form=self._yy[responses] - np.einsum("mi,miq,mq->m", ratios, working, zy),
+            traces=traces,
+            quadratics=np.einsum("miq,mq->mi", working, scores),
+            average=working @ w @ working.mT,
+            expected=expected,
+        )
+        return forms.points(ratios, variance, self.df)
 
-        deviance = self.df * np.log(variance) + logdet + self._logdet_fixed + form / variance
-        row, matrix = variance[:, None], variance[:, None, None]
-        scaled = traces / row, quadratics / row**2, average / matrix**3, expected / matrix**2
-        return Points(np.where(definite, deviance, np.inf), *scaled)
+    def _traces(self, w: Floats) -> tuple[Floats, Floats]:
+        """tr(P G_i) and tr(P G_i P G_j) for the random terms, from Z'PZ."""
+        m, count, blocks = len(w), self.parameters.count - 1, self.parameters.blocks
+        traces, expected = np.zeros((m, count)), np.zeros((m, count, count))
+        for position, left in enumerate(blocks):
+            for right in blocks[: position + 1]:
+                part = w[:, left.columns, right.columns].reshape(m, left.k, left.levels, right.k, right.levels)
+                if right is left:
+                    traces[:, left.span] = np.einsum("iab,malbl->mi", left.units, part)
+                flat = part.swapaxes(2, 3).reshape(m, left.k * right.k, left.levels * right.levels)
+                products = (flat @ flat.mT).reshape(m, left.k, right.k, left.k, right.k).swapaxes(2, 3)
+                products = products.reshape(m, left.k**2, right.k**2)
+                own = left.units.reshape(-1, left.k**2) @ products @ right.units.reshape(-1, right.k**2).T
+                expected[:, left.span, right.span], expected[:, right.span, left.span] = own, own.mT
+        return traces, expected
 
     def expected(self, theta: Floats) -> Floats:
         return self.evaluate(theta[None], np.zeros(1, np.intp)).expected[0]
 
     def rounding(self, theta: Floats) -> Floats:
         return elimination_rounding(self.parameters, self.absorbed.scales.n, theta)
-
-
-def _add_residual(ratios: Floats, total: Floats, first: Floats, second: Floats) -> tuple[Floats, Floats]:
-    """Complete forms of the first and second order with the residual's, by PVP = P and I = V - Σ γ_i G_i."""
-    m, count = first.shape
-    vector, matrix = np.empty((m, count + 1)), np.empty((m, count + 1, count + 1))
-    vector[:, :-1], vector[:, -1] = first, total - np.einsum("mi,mi->m", ratios, first)
-    matrix[:, :-1, :-1] = second
-    matrix[:, -1, :-1] = matrix[:, :-1, -1] = first - np.einsum("mij,mj->mi", second, ratios)
-    matrix[:, -1, -1] = vector[:, -1] - np.einsum("mi,mi->m", ratios, matrix[:, -1, :-1])
-    return vector, matrix
