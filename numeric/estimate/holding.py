@@ -48,6 +48,8 @@ class Holding:
     @cached_property
     def partial(self) -> Ints:
         """The held entries of matrices that have free ones too."""
+        if not self.given.any():
+            return np.arange(0)
         partial = np.flatnonzero(self.given & ~self.cone.held)
         held_at_zero = partial[(self.values[partial] <= 0) & self.scales.parameters.is_variance[partial]]
         if held_at_zero.size:

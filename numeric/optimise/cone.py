@@ -71,6 +71,9 @@ class Cone:
         for block in self.matrix_blocks:
             metric = self._metric[block.span]
             values, vectors = np.linalg.eigh((points / self._metric)[:, block.entries])
+            if jacobian is None and (values[:, 0] > near).all():
+                nearest[:, block.span] = points[:, block.span]
+                continue
             kept, turned = values * (values > near), vectors.transpose(0, 2, 1)
             rebuilt = block.pack((vectors * kept[:, None]) @ turned) * metric
             nearest[:, block.span] = np.where(values[:, :1] > near, points[:, block.span], rebuilt)
@@ -89,14 +92,15 @@ class Cone:
         """The minimum of g'd + d'Hd/2 as θ + d, with (m, K) scalar bounds `lower`. H must be positive definite."""
         scale = self.parameters.between(np.sqrt(np.einsum("mii->mi", hessian))) * self._metric
         free = ~self.held
-        hessian = np.where(np.outer(free, free), hessian / scale[:, None] / scale[:, :, None], np.eye(len(free)))
+        hessian = np.where(free[:, None] & free, hessian / scale[:, None] / scale[:, :, None], np.eye(len(free)))
         start, gradient = theta * scale, gradient * free / scale
-        bounds = np.stack([lower * scale, self.upper * scale], axis=1)
+        bounds = np.array([lower * scale, self.upper * scale]).swapaxes(0, 1)
         best = start - _solve(hessian, gradient)
-        outside = (self._project(best, bounds) != best).any(axis=1)
-        if outside.any():
-            best[outside] = self._constrained(start[outside], gradient[outside], hessian[outside], bounds[outside])
-        best = self._project(best, bounds, near=_TOUCHING)
+        if (self._project(best, bounds, near=_TOUCHING) != best).any():
+            outside = (self._project(best, bounds) != best).any(axis=1)
+            if outside.any():
+                best[outside] = self._constrained(start[outside], gradient[outside], hessian[outside], bounds[outside])
+            best = self._project(best, bounds, near=_TOUCHING)
         unscaled = np.where(best == bounds[:, 0], lower, np.where(best == bounds[:, 1], self.upper, best / scale))
         return np.where(free, unscaled, theta)
 

@@ -52,6 +52,8 @@ def face(cone: Cone, theta: Floats, gradient: Floats, metric: Floats) -> tuple[F
     curvature = np.zeros_like(along)
     for block in cone.matrix_blocks:
         null, inverse, pressure = _split(block, theta, gradient)
+        if not null.any():  # at full rank it is on no face
+            continue
         least = block.pack(inverse) / ((inverse**2).sum(axis=(1, 2))[:, None] + 1e-300)
         is_clear = (dots(least, times(metric[:, block.span, block.span], least)) > 1) | ~least.any(axis=1)
         is_pressed = (is_clear & (np.linalg.eigvalsh(pressure + np.eye(block.k) - null)[:, 0] > 0))[:, None, None]

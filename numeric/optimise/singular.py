@@ -25,7 +25,8 @@ def information_of(points: Points, curvature: Floats, df: int) -> Floats:
 
     Near zero a residual's entry may be rounding error, and at a pole the average information is far too small.
     """
-    return np.clip(np.abs(np.einsum("mii->mi", curvature)), points.traces**2 / df, points.traces**2)
+    squares = points.traces**2
+    return np.minimum(np.maximum(np.abs(curvature.diagonal(0, 1, 2)), squares / df), squares)
 
 
 def _caution(cone: Cone, theta: Floats) -> Floats:
@@ -51,8 +52,8 @@ def lower_bounds(cone: Cone, theta: Floats, information: Floats) -> Floats:
 
     The equations divide by the residual variances. So those shrink by steps, and stop where V no longer feels them.
     """
-    residuals, lower = cone.parameters.residuals, np.tile(cone.lower, (len(theta), 1))
-    floor = np.clip(_NEGLIGIBLE / np.sqrt(information), 1e-40, VANISHED) * _caution(cone, theta)
+    residuals, lower = cone.parameters.residuals, cone.lower[None].repeat(len(theta), axis=0)
+    floor = np.minimum(np.maximum(_NEGLIGIBLE / np.sqrt(information), 1e-40), VANISHED) * _caution(cone, theta)
     least = np.minimum(theta, np.maximum(_SHRINK * theta, floor))
     lower[:, residuals] = np.where(cone.held, -np.inf, least)[:, residuals]
     return lower
