@@ -23,7 +23,11 @@ def _times(matrix: Floats, array: Floats) -> Floats:
     return (matrix @ array.reshape(len(array), -1)).reshape(len(matrix), *array.shape[1:])
 
 
-def totals(left: Floats, right: Floats) -> Floats:
+def _beside(left: Floats, right: Floats) -> Floats:
+    return np.concatenate([left, right], axis=1)
+
+
+def _totals(left: Floats, right: Floats) -> Floats:
     """(i, j) from (a, i, l) and (a, j, l): their products, summed over effects and levels."""
     return np.add.reduce(left @ right.mT)
 
@@ -51,12 +55,12 @@ class AddedTier:
         That is (u, u + c, l) for the effects above, and (c, c) for [X y].
         """
         k, scaled = len(root), _times(root.T, products)
-        solved = np.concatenate([_times(root.T, scaled[:, :k].swapaxes(0, 1)) + np.eye(k)[:, :, None], scaled], axis=1)
+        solved = _beside(_times(root.T, scaled[:, :k].swapaxes(0, 1)) + np.eye(k)[:, :, None], scaled)
         logdet = float(sweep(solved).sum())
         above, data = solved[:, 2 * k : -columns], solved[:, -columns:]
         tier = cls(root, dual, logdet, solved[:, :k], solved[:, k : 2 * k], above, data)
         taken = np.einsum("aul,avl->uvl", scaled[:, k:-columns], solved[:, 2 * k :])
-        return tier, taken, totals(scaled[:, -columns:], data)
+        return tier, taken, _totals(scaled[:, -columns:], data)
 
     def scores(self, effects: Floats) -> Floats:
         """acl: Z'V⁻¹[X y] for the whole V, from the (u, c, l) effects above that are predicted for those columns."""
@@ -67,7 +71,7 @@ class AddedTier:
 
     def trace(self, errors: Floats) -> Floats:
         """ab: Z'V⁻¹Z for the whole V, summed over the levels, from the (u, v, l) errors of the effects above."""
-        shared = totals(np.einsum("aul,uvl->val", self.above, errors), self.above.swapaxes(0, 1))
+        shared = _totals(np.einsum("aul,uvl->val", self.above, errors), self.above.swapaxes(0, 1))
         return self.dual @ (self.own.sum(axis=2) - shared @ self.dual.T)
 
     def for_children(self, effects: Floats, errors: Floats) -> tuple[Floats, Floats]:
@@ -75,8 +79,8 @@ class AddedTier:
         cross = np.einsum("aul,uvl->avl", self.above, errors)
         own = self.inverse + np.einsum("avl,bvl->abl", cross, self.above)
         own, cross = _times(self.root, _times(self.root, own).swapaxes(0, 1)), _times(-self.root, cross)
-        errors = np.vstack([np.hstack([own, cross]), np.hstack([cross.swapaxes(0, 1), errors])])
-        return np.vstack([_times(self.root, self._scaled_effects(effects)), effects]), errors
+        errors = np.concatenate([_beside(own, cross), _beside(cross.swapaxes(0, 1), errors)])
+        return np.concatenate([_times(self.root, self._scaled_effects(effects)), effects]), errors
 
     def working(self, below: Floats, coefficients: Floats) -> tuple[Floats, Floats, Floats]:
         """What the tier adds to the products through V⁻¹ of the working vectors of its parameters and those below.
@@ -85,6 +89,6 @@ class AddedTier:
         products are with one another (right only on and under the diagonal), with the effects above, and with [X y].
         """
         below = _times(self.root.T, below)
-        left = np.hstack([-below, _times(self.dual.T, coefficients)])
+        left = _beside(-below, _times(self.dual.T, coefficients))
         right = [np.einsum("abl,bil->ail", self.inverse, below), np.einsum("abl,bil->ail", self.own, coefficients)]
-        return totals(left, np.hstack(right)), np.einsum("aul,ail->uil", self.above, left), totals(self.data, left)
+        return _totals(left, _beside(*right)), np.einsum("aul,ail->uil", self.above, left), _totals(self.data, left)

@@ -97,8 +97,12 @@ class NestedTerms:
     def sums(self, values: Floats) -> Floats:
         """Z' values."""
         sums = np.empty((self.shape[1], values.shape[1]))
-        for tier in self.tiers:
-            sums[tier.columns] = tier.sums(values).reshape(tier.k * tier.levels, values.shape[1])
+        for below, tier in zip([None, *self.tiers], self.tiers):
+            if below and below.is_constant and tier.is_constant:  # its levels are fewer to go through than the rows
+                own = group_sums(below.parents, tier.levels, sums[below.columns]) * (tier.values / below.values)
+            else:
+                own = tier.sums(values).reshape(tier.k * tier.levels, values.shape[1])
+            sums[tier.columns] = own
         return sums
 
     @cached_property

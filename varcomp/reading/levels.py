@@ -60,7 +60,7 @@ def _keys(texts: pa.Array) -> pa.Array:
     return pa.Array.from_buffers(pa.large_binary(), len(texts), [None, pa.py_buffer(bounds), pa.py_buffer(keys)])
 
 
-def look_alike_notes(name: str, texts: list[str] | pa.Array) -> tuple[str, ...]:
+def look_alike_notes(name: str, texts: list[str] | pa.Array, are_distinct: bool = False) -> tuple[str, ...]:
     """A note on labels that differ only in case or spacing, if there are any."""
     if isinstance(texts, list):
         keys = [folded(text) for text in texts]
@@ -69,6 +69,8 @@ def look_alike_notes(name: str, texts: list[str] | pa.Array) -> tuple[str, ...]:
         texts, keys = pa.array(texts), pa.array(keys)
     else:
         keys = _all_folded(texts)
+        if are_distinct and keys.equals(texts):
+            return ()
     return twin_notes(name, texts, keys, "differ only in case or spacing (or a final point)")
 
 

@@ -158,7 +158,7 @@ def sorted_labels(codes: Rows, texts: list[str] | pa.Array, place: Place) -> Lab
         levels = [texts[position] for position in order]
     else:
         levels = texts.take(order).to_numpy(zero_copy_only=False).tolist()
-    return Labels(recode(codes, order, len(texts)), levels, look_alike_notes(place.name, texts))
+    return Labels(recode(codes, order, len(texts)), levels, look_alike_notes(place.name, texts, are_distinct=True))
 
 
 def _plain(text: str | None) -> str | None:
