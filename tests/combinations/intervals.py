@@ -82,6 +82,11 @@ def check_intervals(case, fit, point):
     if index == 0 and asked in ("auto", "mls", "profile") and case.options["nonnegative"]:
         for end in ("lower", "upper"):
             assert not row[end] < table[end].max() * (1 - 1e-5), f"the total's {end} limit is below a part's"
+    if index == 0 and row.attrs["interval"] == "satterthwaite" == asked and case.options["nonnegative"]:
+        parts = table[table["interval"] == asked]
+        assert not row["lower"] < parts["lower"].max() * (1 - 1e-5), "the total's lower limit is below a part's"
+        is_below = row["upper"] < parts["upper"].max() * (1 - 1e-5)
+        assert not is_below or "higher upper limit" in " ".join(row.attrs["notes"]), "an upper limit below a part's"
     if index and case.options["nonnegative"]:
         assert not max(-row["lower"], row["upper"]) > 1 + 1e-9, f"limits outside the range, by {asked}"
     if asked == "profile" and case.options["nonnegative"] and np.isfinite(row["estimate"]):

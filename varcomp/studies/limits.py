@@ -1,18 +1,14 @@
-"""Confidence limits for sums of variance components and for shares of them, made to agree with one another.
-
-An approximate method treats each sum by itself. So it can give a sum a lower limit below that of one of its own parts,
-although the sum is never the smaller. The part's limit is then a limit for the sum too, and a better one.
-"""
+"""Confidence limits for sums of variance components and for shares of them, made to agree with one another."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from math import isclose
 
 import numpy as np
 import pandas as pd
 
 from numeric.estimate.fitted_model import FittedModel
+from numeric.inference.intervals.sums import at_least_its_parts
 from numeric.inference.pivots import mean_squares, mls_interval
 from numeric.inference.quantity import Quantity
 from numeric.support.arrays import Floats
@@ -78,10 +74,9 @@ def _reach_estimates(table: pd.DataFrame) -> list[str]:
 def _raise_to_parts(table: pd.DataFrame, sums: Mapping[str, Floats], end: str) -> list[str]:
     found, notes = table[end].dropna().to_dict(), []
     for name, limit in found.items():
-        highest = max((part for part in found if (sums[part] <= sums[name]).all()), key=found.__getitem__)
-        if found[highest] > limit:
-            table.loc[name, end] = found[highest]
-        if not isclose(found[highest], limit, rel_tol=1e-6):
+        parts = {part: own for part, own in found.items() if (sums[part] <= sums[name]).all()}
+        table.loc[name, end], highest = at_least_its_parts(limit, parts)
+        if highest:
             notes.append(f"The {end} limit of {name} was raised to that of {highest}, which is part of it.")
     return notes
 

@@ -14,7 +14,7 @@ from numeric.estimate.fitted_model import FittedModel
 from numeric.inference.core import Interval, Share
 from numeric.inference.intervals.assessment import Assessment
 from numeric.inference.intervals.large_sample import by_standard_error
-from numeric.inference.intervals.sums import at_least_its_parts
+from numeric.inference.intervals.sums import held_to_parts
 from numeric.inference.pivots import exact_interval, mls_interval
 from numeric.inference.profile import Profile
 from numeric.inference.quantity import Quantity
@@ -58,12 +58,13 @@ class Assessor:
         found = self._alone(shape, method)
         # The profiles of a sum and its parts agree by themselves, unless correlated effects give them branches.
         may_branch = bool(self.fitted.scales.parameters.matrix_blocks)
-        is_checked = method in ("auto", "mls", "bootstrap") or (method == "profile" and may_branch)
+        is_checked = method != "exact" and (method != "profile" or may_branch)
         if not (self.with_parts and is_checked and found.interval):
             return found
         is_profile = found.interval.startswith("profile")
-        of_parts = replace(self, may_stand_in=False) if is_profile and not may_branch else self
-        return at_least_its_parts(found, shape, lambda part: of_parts._alone(Shape(self.fitted, part), method))
+        needs_no_profile = (method == "satterthwaite" and not is_profile) or (is_profile and not may_branch)
+        of_parts = replace(self, may_stand_in=False) if needs_no_profile else self
+        return held_to_parts(found, shape, lambda part: of_parts._alone(Shape(self.fitted, part), method))
 
     def _alone(self, shape: Shape, method: str) -> Assessment:
         value = float(shape.quantity.of(self.fitted.values))

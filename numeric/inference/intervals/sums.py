@@ -5,8 +5,9 @@ limit of zero, although repeatability alone has an exact one well above that. A 
 part's limit holds for the sum too.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from itertools import combinations
+from math import isclose
 
 import numpy as np
 
@@ -16,6 +17,11 @@ from numeric.inference.quantity import Quantity
 from numeric.inference.shape import Shape
 
 _ALL_PARTS_UP_TO = 6  # terms; a longer sum has too many parts, and is held only to its single terms
+_MOVED = "a limit was moved to match that of a part of the sum, since a sum cannot be less than its part"
+_LEFT = (
+    "a part of the sum has a higher upper limit than the sum, since Satterthwaite's is too high where there are few "
+    "df; interval='auto' gives limits that agree"
+)
 
 
 def _parts(whole: Sum, with_sums: bool) -> Iterator[Sum]:
@@ -26,7 +32,16 @@ def _parts(whole: Sum, with_sums: bool) -> Iterator[Sum]:
             yield Sum.of(whole.weights * np.isin(np.arange(len(whole.weights)), kept))
 
 
-def at_least_its_parts(found: Assessment, shape: Shape, assess: Callable[[Quantity], Assessment]) -> Assessment:
+def at_least_its_parts(limit: float, parts: Mapping[str, float]) -> tuple[float, str | None]:
+    """A sum's limit, given its parts' at the same end; and the part that raised it, if by more than rounding."""
+    higher = {name: own for name, own in parts.items() if own > limit}
+    if not higher:
+        return limit, None
+    highest = max(higher, key=higher.__getitem__)
+    return higher[highest], None if isclose(higher[highest], limit, rel_tol=1e-6) else highest
+
+
+def held_to_parts(found: Assessment, shape: Shape, assess: Callable[[Quantity], Assessment]) -> Assessment:
     """`found` is for a quantity of any shape. Only a transform of a sum of non-negative variances is changed."""
     core, fitted = shape.core, shape.fitted
     if not isinstance(core, Sum) or core.ends != (0, np.inf):
@@ -35,11 +50,13 @@ def at_least_its_parts(found: Assessment, shape: Shape, assess: Callable[[Quanti
     lower, upper = np.fmax.reduce([(0.0, 0.0), *((part.lower, part.upper) for part in parts)])
     if not lower < upper or (floors := core.carry(shape.quantity, (lower, upper), upper)) is None:
         return found
-    is_rising = shape.quantity.of(core.point(lower)) < shape.quantity.of(core.point(upper))
-    limits = (np.maximum if is_rising else np.minimum)((found.lower, found.upper), floors)
-    moved = found.within(limits, found.interval)
-    if np.allclose(limits, (found.lower, found.upper), rtol=1e-6, atol=0, equal_nan=True):
-        return moved
-    return moved.noting(
-        "a limit was moved to match that of a part of the sum, since a sum cannot be less than its part"
-    )
+    # In these terms the quantity rises with the sum.
+    sign = 1 if shape.quantity.of(core.point(lower)) < shape.quantity.of(core.point(upper)) else -1
+    low, high = sign * np.array([found.lower, found.upper])[::sign]
+    low_floor, high_floor = sign * np.array(floors)[::sign]
+    low, by_low = at_least_its_parts(low, {"part": low_floor})
+    raised, by_high = at_least_its_parts(high, {"part": high_floor})
+    if by_high and found.interval == "satterthwaite":
+        found, raised, by_high = found.noting(_LEFT), high, None
+    moved = found.within(sign * np.array([low, raised])[::sign], found.interval)
+    return moved.noting(_MOVED) if by_low or by_high else moved
