@@ -14,6 +14,7 @@ from numeric.support.arrays import Floats
 
 _FACTORS = 10 ** np.linspace(-4, 8, 241)
 _NEIGHBOURS = (-0.95, -0.4, 0.02, 0.5, 0.98)  # correlations
+_SCATTERED = 3
 _HOPELESS = 15.0  # a rise in deviance, beyond the cutoff, that re-optimising the other parameters will not undo
 
 
@@ -36,7 +37,21 @@ def _with_other_correlations(fitted: FittedModel, starts: list[Floats]) -> list[
     return [np.where(undefined, theta, start) for start in starts for theta in tried]
 
 
+def _scattered(fitted: FittedModel) -> list[Floats]:
+    """Where a structured likelihood may have several peaks, each can give the profile a branch."""
+    likelihood = fitted.likelihood
+    if not (isinstance(likelihood, StructuredLikelihood) and likelihood.is_rugged(fitted.theta)):
+        return []
+    none = np.full(len(fitted.theta), np.nan)
+    return list(fitted.holding.place(likelihood.scattered(0, _SCATTERED), fitted.responses.variance, none))
+
+
 def other_starts(fitted: FittedModel, quantity: Quantity, value: float, cutoff: float) -> list[Floats]:
+    """Values of θ from which a search may reach this value of f by another branch."""
+    return _by_one_variance(fitted, quantity, value, cutoff) + _scattered(fitted)
+
+
+def _by_one_variance(fitted: FittedModel, quantity: Quantity, value: float, cutoff: float) -> list[Floats]:
     """Values of θ at which one variance alone has moved to give f about this value, if they are likely enough."""
     starts = []
     for index in np.flatnonzero(fitted.scales.parameters.is_variance & ~fitted.holding.given):
@@ -45,7 +60,9 @@ def other_starts(fitted: FittedModel, quantity: Quantity, value: float, cutoff: 
         if np.isfinite(gaps).all() and gaps.min() < abs(value - quantity.value(fitted.theta)) / 2:
             starts.append(np.linalg.solve(fitted.to_user, moved[gaps.argmin()]))
     others = _with_other_correlations(fitted, starts)
-    starts = [*starts, *others] if len(starts) > 1 else others  # one way is the branch already followed
+    has_loadings = any(own.kind == "loading" for own in fitted.scales.parameters.listed)
+    # A single way is the branch already followed, unless that went through a loading.
+    starts = [*starts, *others] if len(starts) > 1 or has_loadings else others
     if not starts:
         return []
     deviance = fitted.likelihood.evaluate(np.array(starts), np.zeros(len(starts), np.intp)).deviance

@@ -26,6 +26,8 @@ _TRIALS = 80
 _FAILURES = 4  # searches that do not converge, before a limit is given up
 _NEAR = 5e-4  # of the root sought. From there, one more of Newton's steps needs no search
 _STEPS = 50  # of a search. One that needs more is better tried again with a nearer aim
+_PATIENT_STEPS = 400  # once that has not helped: the search is creeping along a narrow, curved valley
+_FAR = 1e4  # standard errors. A profile that has levelled off out there rises no more
 _TOLERANCE = 1e-7  # of a search's decrement
 
 
@@ -66,19 +68,20 @@ class Profile:
         self._fitted, self._quantity = fitted, quantity
         first = np.zeros(1, np.intp)
         search = Search(fitted.likelihood, fitted.holding.cone, first, on_step=on_step)
-        self._search = replace(search, tolerance=_TOLERANCE, most_steps=_STEPS)
+        self._search = replace(search, tolerance=_TOLERANCE)
         self._core = quantity.function if isinstance(quantity.function, Core) else None
         self.estimate = float(quantity.of(fitted.values))
         self._spring = Spring.of(quantity, fitted.theta, fitted.information.unrestricted)
         self._spread = self._spring.spread
 
-    def _pull(self, side: float, aim: float, start: Floats, target: float = 0.0) -> _Pull:
+    def _pull(self, side: float, aim: float, start: Floats, target: float = 0.0, steps: int = _STEPS) -> _Pull:
         """A search need not converge to show that the end of f's range lies within `target`."""
-        search = replace(self._search, penalty=partial(self._spring.penalty, self._value(side, aim)))
+        search = replace(self._search, most_steps=steps, penalty=partial(self._spring.penalty, self._value(side, aim)))
         optimum = self._fitted.holding.run(search, start[None], self._fitted.responses.variance)
         rise = optimum.deviance[0] - self._fitted.estimates.deviance[0]
         value = self._quantity.value(optimum.theta[0] * ~optimum.vanished[0])
-        is_at_end = abs(value - self._end(side)) < 1e-9 * self._spread and not self._fitted.holding.partial.size
+        end = self._end(side) if self._core else side  # as a correlation of a structure has
+        is_at_end = abs(value - end) < 1e-9 * self._spread and not self._fitted.holding.partial.size
         root = np.sqrt(max(rise, 0)) if optimum.converged[0] or (is_at_end and rise < target**2) else np.nan
         return _Pull(aim, side * (value - self.estimate) / self._spread, float(root), optimum.theta[0])
 
@@ -100,7 +103,8 @@ class Profile:
         left = abs(self._end(side) - self.estimate) / self._spread - now.distance
         if left < 1e-3 and 40 * left * now.force < min(target**2 - now.root**2, 0.2):
             return self._end(side)
-        if now.distance > 1e12:
+        is_level = now.distance > max(_FAR, 4 * inside.distance) and now.root**2 - inside.root**2 < 1e-3
+        if is_level or now.distance > 1e12:
             return side * np.inf
         if abs(now.distance - inside.distance) > 1e-10 or now.root - inside.root > 1e-6 or now.aim < 1e3:
             return None
@@ -112,7 +116,8 @@ class Profile:
         before, outside, failures = inside, None, 0
         for _ in range(_TRIALS):
             is_close = outside is not None and outside.root - target < (target - inside.root) / 4
-            now = self._pull(side, aim, (outside if outside and is_close else inside).theta, target)
+            start = (outside if outside and is_close else inside).theta
+            now = self._pull(side, aim, start, target, _PATIENT_STEPS if failures > 1 else _STEPS)
             distance, guess = _forecast(now, before, target)
             if abs(now.root - target) < _NEAR * target and abs(distance - now.distance) < 20 * _NEAR * now.distance:
                 return float(np.clip(self._value(side, distance), self._end(-1), self._end(1))), aim
@@ -148,7 +153,7 @@ class Profile:
         if abs(self._end(side) - self.estimate) < 1e-9 * self._spread:
             return self._end(side)
         limit, aim = self._walk(side, target, _Pull(0.0, 0.0, 0.0, self._fitted.theta), self._first_aim(side, target))
-        for start in other_starts(self._fitted, self._quantity, limit, target**2):
+        for start in other_starts(self._fitted, self._quantity, limit, target**2) if np.isfinite(aim) else ():
             if np.isfinite(aim) and (other := self._pull(side, aim, start)).root < (1 - 2 * _NEAR) * target:
                 limit, aim = self._walk(side, target, other, 1.1 * aim)
         return limit

@@ -21,6 +21,7 @@ _OTHER_STARTS = (
     Leaning(neighbours=0.5, errors=0.1, nugget=0.01),
     Leaning(neighbours=-0.6, errors=1.0, nugget=0.1),
 )
+_SCATTERED = 10  # further starts, where there are signs of several peaks
 _REVIVING = (-0.99, -0.7, -0.3, 0.1, 0.4, 0.7, 0.9, 0.99)  # correlations of neighbours
 
 
@@ -35,7 +36,9 @@ class _Climb:
     given: Floats  # the user's start, with NaN where there is none
 
     def _start(self, leaning: Leaning | None) -> Floats:
-        theta = self.likelihood.start(int(self.search.responses[0]), leaning)
+        return self._placed(self.likelihood.start(int(self.search.responses[0]), leaning))
+
+    def _placed(self, theta: Floats) -> Floats:
         return self.holding.place(theta[None], self.variance, self.given)
 
     def _from(self, start: Floats, home: Optimum | None = None) -> Optimum:
@@ -115,14 +118,27 @@ class _Climb:
         again = self._from(optimum.theta)
         return again if again.converged[0] or again.deviance[0] < optimum.deviance[0] else optimum
 
+    def _best_of(self, best: Optimum, starts: list[Floats]) -> tuple[Optimum, bool]:
+        """Also says whether any of the starts led to a peak of another height."""
+        has_rivals = False
+        for start in starts:
+            other = self._from(start, best)
+            has_rivals |= bool(other.converged[0] and abs(other.deviance[0] - best.deviance[0]) > 1e-4)
+            is_higher = other.deviance[0] < best.deviance[0] - 1e-7
+            best = self._better(best, self._revived(self._finished(other)) if is_higher else other)
+        return best, has_rivals
+
     def best(self) -> Optimum:
         best = self._from(self._start(None))
         if not np.isnan(self.given).all():  # the history is to show where the user's start leads
             return best
         best = self._revived(self._finished(best))
-        for leaning in _OTHER_STARTS if self._is_doubtful(best) else ():
-            other = self._from(self._start(leaning), best)
-            best = self._better(best, self._finished(other) if other.deviance[0] < best.deviance[0] else other)
+        if not self._is_doubtful(best):
+            return best
+        best, has_rivals = self._best_of(best, [self._start(leaning) for leaning in _OTHER_STARTS])
+        if (has_rivals and self.likelihood.model.is_small) or self.likelihood.is_rugged(best.theta[0]):
+            starts = self.likelihood.scattered(int(self.search.responses[0]), _SCATTERED)
+            best, _ = self._best_of(best, [self._placed(start) for start in starts])
         return best
 
 

@@ -12,10 +12,11 @@ from numeric.likelihood.structured.form import StructuredModel
 from numeric.likelihood.structured.information import SecondDerivatives, is_affordable
 from numeric.likelihood.structured.margin import inside, is_on_boundary
 from numeric.likelihood.structured.projection import Projection
-from numeric.likelihood.structured.start import Leaning, starting_values
+from numeric.likelihood.structured.start import Leaning, scattered_starts, starting_values
 from numeric.support.arrays import EPSILON, Floats, Ints, Matrix
 
 _HOPELESS = 1e-3  # a rounding error that counts as total, so that a search does not creep on towards a singular V
+_ROWS_FOR_EACH = 7  # parameter
 _FIRST = np.zeros(1, np.intp)
 
 
@@ -34,6 +35,18 @@ class StructuredLikelihood:
 
     def start(self, response: int, leaning: Leaning | None = None) -> Floats:
         return starting_values(self.model, self.responses[:, response], leaning or Leaning())
+
+    def scattered(self, response: int, count: int) -> Floats:
+        return scattered_starts(self.model, self.responses[:, response], count)
+
+    def is_rugged(self, theta: Floats) -> bool:
+        """Whether a small model may well have other peaks than this: rows are few, or a pattern is at a bound."""
+        lower, upper = self.parameters.bounds
+        is_at_bound = (theta <= lower) | (theta >= upper)
+        if not self.model.is_small:
+            return False
+        is_sparse = self.model.n < _ROWS_FOR_EACH * len(theta)
+        return is_sparse or any(is_at_bound[part.span].any() for part in self.model.parts if not part.is_linear)
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_last": None}

@@ -83,3 +83,18 @@ def starting_values(model: StructuredModel, residuals: Floats, leaning: Leaning)
         totals[part.rows] += weight
     starts = [_part_start(part, residuals, weight / totals, leaning) for part, weight in zip(model.parts, weights)]
     return np.clip(np.concatenate(starts), *model.parameters.bounds)
+
+
+def scattered_starts(model: StructuredModel, residuals: Floats, count: int) -> Floats:
+    """(count, K) spread over the sizes of the variances and the signs of all else. They are the same each time."""
+    parameters, rng = model.parameters, np.random.default_rng(0)
+    kinds = np.array([own.kind for own in parameters.listed])
+    starts = np.array([starting_values(model, residuals, Leaning(own)) for own in rng.uniform(0.05, 0.95, count)])
+    starts *= parameters.between(rng.lognormal(0, 1.5, starts.shape)) ** parameters.powers
+    signs = rng.choice([-1.0, 1.0], starts.shape)
+    starts *= np.where(kinds == "loading", signs, signs[:, parameters.diagonals].prod(axis=1))
+    lower, upper = parameters.bounds[:, kinds == "correlation"]
+    # Peaks gather at the ends of a correlation's range. Each start takes its own slice of that range.
+    slices = rng.permuted(np.tile(np.arange(count) + 0.5, (len(lower), 1)), axis=1).T / count
+    starts[:, kinds == "correlation"] = lower + (upper - lower) * np.sin(0.1 + (np.pi / 2 - 0.2) * slices) ** 2
+    return starts
