@@ -13,7 +13,7 @@ from numeric.equations.pattern import Pattern
 from numeric.equations.scaling import Scaling
 from numeric.model.parameters import Block
 from numeric.prepare.crossproducts import Sums
-from numeric.support.arrays import Floats, Ints, column_dots
+from numeric.support.arrays import Floats, Ints
 
 _CELLS_AT_ONCE = 2**22
 
@@ -116,11 +116,9 @@ class Solvable(ABC):
             plain += coefficients.T @ product
         return products, plain
 
-    def fit(self, sums: Sums) -> tuple[Floats, Floats]:
-        """The scaled (û, β̂), and y'Py."""
-        right = self.pooled(sums.ty)
-        scaled = self.solve(right)
-        return scaled, self.pooled(sums.yy) - column_dots(right, self.scaling.effects(scaled))
+    def fit(self, sums: Sums) -> Floats:
+        """The scaled (û, β̂)."""
+        return self.solve(self.pooled(sums.ty))
 
 
 def _column_sums(left: Floats, right: Floats) -> Floats:

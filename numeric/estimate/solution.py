@@ -57,7 +57,7 @@ class MixedModelSolution:
     def effects(self) -> Floats:
         """(q + p,) the predicted random effects, then what GLS adds to the least-squares coefficients."""
         equations = self._solver
-        effects = equations.scaling.effects(equations.fit(self.responses.sums)[0])[:, 0]
+        effects = equations.scaling.effects(equations.fit(self.responses.sums))[:, 0]
         for block in self.parameters.blocks:
             effects[block.columns] *= self.theta[block.span].any()
         return effects

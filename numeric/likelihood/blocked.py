@@ -51,15 +51,16 @@ class BlockedLikelihood:
 
     def _fill(self, points: Points, row: int, equations: Equations, sums: Sums) -> None:
         points.traces[row] = equations.traces(self.reml)
-        scaled, form = equations.fit(sums)
-        points.deviance[row] = equations.logdet(self.reml) + form[0]
+        scaled = equations.fit(sums)
         points.quadratics[row] = equations.quadratics(scaled, sums)
+        # This y'Py is the sum of squares that the solution minimises, so the solution's own error hardly shows in it.
+        points.deviance[row] = equations.logdet(self.reml) + equations.theta @ points.quadratics[row]
         points.average[row] = equations.averages(scaled, sums)
 
     def average(self, theta: Floats) -> Floats:
         """y'P G_i P G_j Py for the first response. Alone it needs no inverse, and so a third of the time."""
         equations, sums = self.equations(theta), self.sums.column(0)
-        return equations.averages(equations.fit(sums)[0], sums)
+        return equations.averages(equations.fit(sums), sums)
 
     def expected(self, theta: Floats) -> Floats:
         return without_cancellation(partial(expected_information, reml=self.reml), self.equations(theta), self.reml)

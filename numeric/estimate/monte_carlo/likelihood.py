@@ -30,7 +30,7 @@ class MonteCarloLikelihood:
     def of_data(self, equations: IterativeEquations) -> tuple[Floats, Floats]:
         """y'P G_i Py and y'P G_i P G_j Py, which need no probes."""
         sums = self.responses.sums
-        scaled = equations.fit(sums)[0]
+        scaled = equations.fit(sums)
         return equations.quadratics(scaled, sums), equations.averages(scaled, sums)
 
     def sample(self, theta: Floats) -> "Sample":

@@ -113,3 +113,23 @@ def test_many_residual_groups_by_sweeps_by_solves_and_by_both(kind, fixed, metho
     inside, _, zero, negative = places(dense)
     for values in [inside] if fixed else [inside, zero, zero + (negative - zero) / 50]:
         check(result, result.likelihood, dense, values, method, 1e-7)
+
+
+def test_the_deviance_keeps_its_digits_beside_a_huge_variance():
+    """The sum of squares at the solution is the least, so the solution's rounding enters it only squared."""
+    rng = np.random.default_rng(0)
+    a, x = np.arange(600) % 150, rng.normal(5, 1, 600)
+    y = 1e5 * rng.normal(size=150)[a] + rng.normal(size=150)[a] * x + rng.normal(size=600)
+    result = vc.fit("y ~ x + (x||a)", {"y": y, "x": x, "a": a}, "ml")._analysis.fitted
+    blocked = BlockedLikelihood(result.prepared.pattern, result.responses.sums, reml=False)
+    found = blocked.evaluate(result.theta[None], np.zeros(1, int)).deviance
+
+    left, (level, slope, residual) = y - result.coefficients @ np.array([np.ones(600), x]), result.values
+    expected = 600 * np.log(2 * np.pi)
+    for rows in np.arange(600).reshape(4, 150).T:  # the huge variance is added by the formula for an update of rank one
+        inverse = np.linalg.inv(residual * np.eye(4) + slope * np.outer(x[rows], x[rows]))
+        weight = inverse.sum()
+        mean = inverse.sum(axis=0) @ left[rows] / weight
+        expected += np.log1p(level * weight) - np.linalg.slogdet(inverse)[1] + mean**2 / (level + 1 / weight)
+        expected += (left[rows] - mean) @ inverse @ (left[rows] - mean)
+    assert -2 * result.scales.loglik(found, result.responses.variance, False)[0] == pytest.approx(expected, abs=0.01)
