@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from balanced.errors import VarcompError
 from varcomp.reading.columns import Array, Flags, Labels, Numbers, Place, Rows, refuse_infinite
+from varcomp.reading.distinct import distinct_texts
 from varcomp.reading.gaps import ERROR_VALUES, doubtful_gap_note, gap_notes
 from varcomp.reading.levels import FEW, look_alike_notes, recode
 from varcomp.reading.parsing import Style
@@ -78,7 +79,7 @@ class FrameColumn:
         if isinstance(values.dtype, pd.CategoricalDtype):
             return _without_gaps(_category_labels(values.array, place), place)
         if getattr(values.dtype, "storage", None) == "pyarrow" and values.dtype.type is str:
-            return _without_gaps(sorted_labels(*_encoded(values.array), place), place)
+            return _without_gaps(sorted_labels(*distinct_texts(values.array.__arrow_array__()), place), place)
         try:
             codes, distinct = pd.factorize(values.values if values.dtype.kind in "iufb" else values)
         except (TypeError, NotImplementedError):
@@ -121,13 +122,6 @@ def _typed(markers: tuple[str, ...]) -> list[str | float]:
         with suppress(ValueError):
             typed.append(float(marker))
     return typed
-
-
-def _encoded(strings: Any) -> tuple[Rows, pa.Array]:
-    encoded = strings.__arrow_array__().dictionary_encode()
-    encoded = encoded.chunk(0) if encoded.num_chunks == 1 else encoded.combine_chunks()
-    indices = encoded.indices.fill_null(-1) if encoded.null_count else encoded.indices
-    return indices.to_numpy(), encoded.dictionary
 
 
 def _category_labels(values: pd.Categorical, place: Place) -> Labels:
