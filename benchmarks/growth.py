@@ -73,6 +73,8 @@ class Case:
 
 CASES = {
     **{f"{job.__name__}-1e{power}": Case(job, 10**power) for job in (nested, ordered, balanced) for power in (5, 6, 7)},
+    "nested-3e6": Case(nested, 3 * 10**6),
+    "nested-3e7": Case(nested, 3 * 10**7),
     "varieties-2000": Case(varieties, 2000),
     "animal-20000": Case(animal, 20_000),
     **{f"chunked-{millions}e6": Case(chunked, millions * 10**6, _file) for millions in (1, 3, 10)},
