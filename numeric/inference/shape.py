@@ -1,17 +1,22 @@
 """What kind of function a quantity is, learnt from its values and slopes at scattered points."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from numeric.estimate.fitted_model import FittedModel
 from numeric.inference.core import Core, Correlation, Share, Sum
 from numeric.inference.quantity import Quantity
+from numeric.model.structures.base import Function
 from numeric.support.arrays import Flags, Floats
 
 _PROBES = 12
 _NEGLIGIBLE = 1e-9
+
+
+def _scaled(weight: float, function: Function, values: np.ndarray) -> np.ndarray:
+    return weight * function(values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +122,18 @@ class Shape:
         near, far = self._extremes(1e20), self._extremes(1e40)
         is_bounded = np.isclose(near.max(), far.max(), rtol=1e-9, atol=0) and far.argmax() >= _PROBES
         return float(far.max()) if is_bounded else np.inf
+
+    @cached_property
+    def terms_with_loadings(self) -> list[Quantity]:
+        """f's terms, if it is a sum of reported variances. Those of `fa` hold squared loadings, so it has no core."""
+        parameters = self.fitted.scales.parameters
+        if self.degree != 1 or len(self._slopes) < _PROBES:
+            return []
+        weights = (self._slopes[0] / self._sizes)[parameters.is_variance]
+        pairs = zip(weights, parameters.variances().values())
+        terms = [Quantity(partial(_scaled, *pair), self.quantity.to_user) for pair in pairs if pair[0] > 0]
+        total = sum(term.of(self._probes) for term in terms)
+        return terms if np.allclose(total, self.quantity.of(self._probes), rtol=_NEGLIGIBLE, atol=0) else []
 
     @cached_property
     def core(self) -> Core | None:

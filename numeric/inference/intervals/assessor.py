@@ -11,8 +11,9 @@ import numpy as np
 
 from balanced.errors import VarcompError
 from numeric.estimate.fitted_model import FittedModel
-from numeric.inference.core import Interval, Share
+from numeric.inference.core import Share
 from numeric.inference.intervals.assessment import Assessment
+from numeric.inference.intervals.carrying import through_core
 from numeric.inference.intervals.large_sample import by_standard_error
 from numeric.inference.intervals.sums import held_to_parts
 from numeric.inference.pivots import exact_interval, mls_interval
@@ -29,17 +30,6 @@ _NO_PIVOT = {
     "mls": "modified large-sample limits are only for sums and differences; interval='auto' gives others",
 }
 _ON_BOUNDARY = "the estimate is on the boundary, where it has no standard error"
-
-
-def _through_core(shape: Shape, find: Callable[[Quantity], Interval | None]) -> Interval | None:
-    """Limits for f's core, carried over to f. Where it has none, or turns back between them, limits for f itself."""
-    if core := shape.core:
-        own = Quantity(core, shape.quantity.to_user)
-        if (limits := find(own)) is None:
-            return None
-        if carried := core.carry(shape.quantity, limits, float(own.of(shape.fitted.values))):
-            return carried
-    return find(shape.quantity)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,10 +56,14 @@ class Assessor:
         of_parts = replace(self, may_stand_in=False) if needs_no_profile else self
         return held_to_parts(found, shape, lambda part: of_parts._alone(Shape(self.fitted, part), method))
 
+    def _values(self, shape: Shape, estimates: Floats) -> Floats:
+        """f, with the correlation of a singular matrix at exactly ±1. A held entry is met to fewer digits."""
+        values = shape.quantity.of(estimates)
+        is_one = np.abs(np.abs(values) - 1) < (1e-7 if self.fitted.holding.partial.size else 1e-10)
+        return np.where(is_one, np.sign(values), values) if is_one.any() and shape.degree == 0 else values
+
     def _alone(self, shape: Shape, method: str) -> Assessment:
-        value = float(shape.quantity.of(self.fitted.values))
-        if abs(abs(value) - 1) < 1e-10 and shape.degree == 0:  # as the correlation of a singular matrix
-            value = float(np.sign(value))
+        value = float(self._values(shape, self.fitted.values))
         if np.isnan(value):
             return Assessment(value).noting("it is not defined at the estimates")
         if shape.is_known:
@@ -87,7 +81,7 @@ class Assessor:
         if method == "profile":
             return self._profile(found, shape, self.fitted)
         if method == "bootstrap":
-            return self._stand_in(found, shape) if on_boundary else self._bootstrap(found, shape.quantity)
+            return self._stand_in(found, shape) if on_boundary else self._bootstrap(found, shape)
         if method == "satterthwaite":
             if rough.interval and not is_sound:
                 found = found.noting(f"there are under {_LEAST_DF} df, too few for Satterthwaite's interval")
@@ -132,13 +126,13 @@ class Assessor:
 
     def _pivot(self, found: Assessment, shape: Shape, method: str) -> Assessment | None:
         for name in _PIVOTS if method == "auto" else [method]:
-            if limits := _through_core(shape, partial(_PIVOTS[name], self.fitted, level=self.level)):
+            if limits := through_core(shape, partial(_PIVOTS[name], self.fitted, level=self.level)):
                 return found.within(limits, name)
         return None
 
-    def _bootstrap(self, found: Assessment, quantity: Quantity) -> Assessment:
+    def _bootstrap(self, found: Assessment, shape: Shape) -> Assessment:
         assert self.draws is not None
-        values, tails = quantity.of(self.draws), [(1 - self.level) / 2, (1 + self.level) / 2]
+        values, tails = self._values(shape, self.draws), [(1 - self.level) / 2, (1 + self.level) / 2]
         if (undefined := np.isnan(values)).all():
             return found.blank("it is not defined in any bootstrap draw")
         if undefined.any():
@@ -146,7 +140,7 @@ class Assessor:
         return found.within(np.quantile(values[~undefined], tails, method="inverted_cdf"), "bootstrap")
 
     def _profile(self, found: Assessment, shape: Shape, fitted: FittedModel) -> Assessment:
-        limits = _through_core(shape, lambda own: Profile(fitted, own, self.on_step).interval(self.level))
+        limits = through_core(shape, lambda own: Profile(fitted, own, self.on_step).interval(self.level))
         assert limits is not None
         if np.isnan(limits).any():
             cause = "did not converge" if fitted.options.nonnegative else "met a singular covariance matrix of the data"

@@ -11,8 +11,9 @@ from math import isclose
 
 import numpy as np
 
-from numeric.inference.core import Sum
+from numeric.inference.core import Interval, Sum
 from numeric.inference.intervals.assessment import Assessment
+from numeric.inference.intervals.carrying import FAR, carried
 from numeric.inference.quantity import Quantity
 from numeric.inference.shape import Shape
 
@@ -41,17 +42,13 @@ def at_least_its_parts(limit: float, parts: Mapping[str, float]) -> tuple[float,
     return higher[highest], None if isclose(higher[highest], limit, rel_tol=1e-6) else highest
 
 
-def held_to_parts(found: Assessment, shape: Shape, assess: Callable[[Quantity], Assessment]) -> Assessment:
-    """`found` is for a quantity of any shape. Only a transform of a sum of non-negative variances is changed."""
-    core, fitted = shape.core, shape.fitted
-    if not isinstance(core, Sum) or core.ends != (0, np.inf):
-        return found
-    parts = [assess(Quantity(part, fitted.to_user)) for part in _parts(core, found.interval in ("exact", "mls"))]
+def _highest(parts: list[Assessment]) -> Interval:
     lower, upper = np.fmax.reduce([(0.0, 0.0), *((part.lower, part.upper) for part in parts)])
-    if not lower < upper or (floors := core.carry(shape.quantity, (lower, upper), upper)) is None:
-        return found
-    # In these terms the quantity rises with the sum.
-    sign = 1 if shape.quantity.of(core.point(lower)) < shape.quantity.of(core.point(upper)) else -1
+    return lower, upper
+
+
+def _raised(found: Assessment, floors: Interval, sign: int = 1) -> Assessment:
+    """`sign` is -1 for a quantity that falls as the sum rises."""
     low, high = sign * np.array([found.lower, found.upper])[::sign]
     low_floor, high_floor = sign * np.array(floors)[::sign]
     low, by_low = at_least_its_parts(low, {"part": low_floor})
@@ -60,3 +57,18 @@ def held_to_parts(found: Assessment, shape: Shape, assess: Callable[[Quantity], 
         found, raised, by_high = found.noting(_LEFT), high, None
     moved = found.within(sign * np.array([low, raised])[::sign], found.interval)
     return moved.noting(_MOVED) if by_low or by_high else moved
+
+
+def held_to_parts(found: Assessment, shape: Shape, assess: Callable[[Quantity], Assessment]) -> Assessment:
+    """`found` is for a quantity of any shape. Only a transform of a sum of non-negative variances is changed."""
+    core, quantity = shape.core, shape.quantity
+    if core is None and len(terms := shape.terms_with_loadings) > 1:
+        return _raised(found, _highest(list(map(assess, terms))))
+    if not isinstance(core, Sum) or core.ends != (0, np.inf):
+        return found
+    parts = _parts(core, found.interval in ("exact", "mls"))
+    lower, upper = _highest([assess(Quantity(part, quantity.to_user)) for part in parts])
+    if not lower < upper or (floors := carried(core, quantity, (lower, upper), upper)) is None:
+        return found
+    is_rising = quantity.of(core.point(lower)) < quantity.of(core.point(min(upper, FAR)))
+    return _raised(found, floors, 1 if is_rising else -1)
