@@ -39,8 +39,7 @@ def _on_roots(search: Search, start: Floats) -> Optimum:
 
 def maximise(responses: ScaledResponses, options: Options, holding: Holding, search: Search) -> Optimum:
     if isinstance(search.likelihood, StructuredLikelihood):
-        given = options.start_values(search.likelihood.parameters)
-        return maximise_structured(search, search.likelihood, holding, responses.variance, given)
+        return maximise_structured(search, search.likelihood, holding, responses.variance, options)
     prepared, variance = responses.prepared, responses.variance[search.responses]
     if isinstance(search.likelihood, StratifiedLikelihood):
         start = search.likelihood.start()

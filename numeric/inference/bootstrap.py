@@ -97,7 +97,7 @@ def bootstrap_batches(fitted: FittedModel, draws: int, seed: int | None) -> list
     streams = list(zip(np.random.SeedSequence(seed).spawn(len(counts)), counts))
     # Only these forms evaluate many responses in one operation, and gain from a large batch.
     step = _STREAMS_A_BATCH if isinstance(fitted.likelihood, DenseLikelihood | StratifiedLikelihood) else 1
-    options = replace(fitted.options, start=_start(fitted))
+    options = replace(fitted.options, start=_start(fitted), is_thorough=False)
     return [
         Batch(fitted.prepared, options, fitted.values, streams[at : at + step]) for at in range(0, len(counts), step)
     ]

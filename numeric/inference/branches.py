@@ -7,6 +7,7 @@ that has fewer levels. The profile then has several branches, and its limit is t
 import numpy as np
 
 from numeric.estimate.fitted_model import FittedModel
+from numeric.estimate.structured.ruggedness import is_rugged
 from numeric.inference.quantity import Quantity
 from numeric.likelihood.structured.likelihood import StructuredLikelihood
 from numeric.likelihood.structured.start import Leaning
@@ -40,7 +41,7 @@ def _with_other_correlations(fitted: FittedModel, starts: list[Floats]) -> list[
 def _scattered(fitted: FittedModel) -> list[Floats]:
     """Where a structured likelihood may have several peaks, each can give the profile a branch."""
     likelihood = fitted.likelihood
-    if not (isinstance(likelihood, StructuredLikelihood) and likelihood.is_rugged(fitted.theta)):
+    if not (isinstance(likelihood, StructuredLikelihood) and is_rugged(likelihood, fitted.theta)):
         return []
     none = np.full(len(fitted.theta), np.nan)
     return list(fitted.holding.place(likelihood.scattered(0, _SCATTERED), fitted.responses.variance, none))

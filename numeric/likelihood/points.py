@@ -97,6 +97,17 @@ class Likelihood(Protocol):
         """(m,) the relative error that rounding may leave in what `evaluate` gives."""
 
 
+class CurvedLikelihood(Likelihood, Protocol):
+    """Of a model with a structure, where V need not be linear in θ."""
+
+    @property
+    def patience(self) -> float:
+        """Iterations on the average information, before the exact Hessian is worth its cost."""
+
+    def with_hessians(self, points: Points, theta: Floats, responses: Ints) -> Points:
+        """The same points, with `observed` made exact."""
+
+
 def elimination_rounding(parameters: Parameters, n: int, theta: Floats) -> Floats:
     """Eliminating a term cancels digits in proportion to its share of a level's total over the residual's."""
     sizes, (variances, levels) = np.abs(theta), parameters.effect_levels

@@ -62,6 +62,7 @@ class Options:
     solver: str = "auto"
     start: Mapping[str, float] = field(default_factory=dict)
     held: Mapping[str, float] = field(default_factory=dict)
+    is_thorough: bool = True  # False spares the draws of a bootstrap the widest search for other peaks
 
     @classmethod
     def of(cls, method: str, nonnegative: bool, solver: str, start: Given, variances: Given) -> "Options":

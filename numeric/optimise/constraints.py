@@ -5,10 +5,11 @@ combination of several parameters, which for a slope on calendar years all but c
 """
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
-from numeric.likelihood.points import Likelihood, Points
+from numeric.likelihood.points import CurvedLikelihood, Likelihood, Points
 from numeric.optimise.cone import dots
 from numeric.optimise.newton import Search
 from numeric.optimise.optimum import Optimum
@@ -38,6 +39,14 @@ class _Rebased:
 
     def rounding(self, theta: Floats) -> Floats:
         return self._likelihood.rounding(theta @ self._basis.T)
+
+    @property
+    def patience(self) -> float:
+        return cast(CurvedLikelihood, self._likelihood).patience
+
+    def with_hessians(self, points: Points, theta: Floats, responses: Ints) -> Points:
+        exact = cast(CurvedLikelihood, self._likelihood).with_hessians(points, theta @ self._basis.T, responses)
+        return replace(points, expected=self._basis.T @ exact.expected @ self._basis)
 
 
 @dataclass(frozen=True, eq=False)

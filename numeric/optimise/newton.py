@@ -7,11 +7,11 @@ units: it is twice the squared distance to the optimum, in standard errors.
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
-from numeric.likelihood.points import Likelihood, Points
-from numeric.likelihood.structured.likelihood import StructuredLikelihood
+from numeric.likelihood.points import CurvedLikelihood, Likelihood, Points
 from numeric.optimise.cone import Cone, dots, times
 from numeric.optimise.curvature import definite, on_face, scoring, secant
 from numeric.optimise.optimum import Optimum
@@ -64,9 +64,10 @@ class Search:
     def _informed(
         self, theta: Floats, rows: Ints, points: Points, iteration: int, exactly: bool = False
     ) -> tuple[Points, Floats]:
-        if isinstance(self.likelihood, StructuredLikelihood):
-            if exactly or iteration >= self.likelihood.patience:
-                points = self.likelihood.with_hessians(points, theta, self.responses[rows])
+        if self.cone.parameters.is_structured:
+            curved = cast(CurvedLikelihood, self.likelihood)
+            if exactly or iteration >= curved.patience:
+                points = curved.with_hessians(points, theta, self.responses[rows])
         elif (exactly or self.fisher or iteration >= _PATIENCE) and not points.expected.size:
             points = replace(points, expected=np.array([self.likelihood.expected(row) for row in theta]))
         return points, scoring(self.cone.parameters, theta, points, self.likelihood.df)

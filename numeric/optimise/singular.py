@@ -69,7 +69,7 @@ def _cancellation(theta: Floats, points: Points) -> Floats:
 
 def leaps_to_pole(theta: Floats, points: Points, target: Floats, there: Points) -> Flags:
     """Whether a step lands on a singular V from far away, and so may have passed a peak unseen."""
-    return (_cancellation(theta, points) < _NEAR_POLE) & ~(_cancellation(target, there) < _AT_POLE)
+    return (_cancellation(theta, points) < _AT_POLE / 100) & ~(_cancellation(target, there) < _AT_POLE)
 
 
 def is_at_pole(cone: Cone, theta: Floats, points: Points, rounding: Floats, is_stalled: Flags) -> Flags:

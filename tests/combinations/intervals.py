@@ -47,7 +47,7 @@ def _at_limit(case, point, function, limit):
     yield from (case.reference.follow(peak, function, limit) for peak in peaks(case))
 
 
-def _check_limit(case, point, function, limit):
+def verify_limit(case, point, function, limit):
     """No θ at the limit is likelier than the cutoff allows. A search that finds none as likely may just have failed."""
     is_at_estimate = np.isclose(limit, function(point.theta), rtol=1e-9, atol=0)  # as one on the boundary is
     if not np.isfinite(limit) or limit in (0, 1, -1) or is_at_estimate:
@@ -94,4 +94,4 @@ def check_intervals(case, fit, point):
         assert is_known or not row[["lower", "upper"]].isna().any(), "a profile limit was not found"
     used, row, function = limits[-1 if case.rng.random() < 0.5 else case.rng.integers(len(limits))]
     if used == "profile" and is_likelihood(case) and not (asked == "auto" and row.attrs.get("notes")):
-        _check_limit(case, point, function, row[case.rng.choice(["lower", "upper"])])
+        verify_limit(case, point, function, row[case.rng.choice(["lower", "upper"])])

@@ -104,7 +104,10 @@ def _why_not_converged(case, fit, point):
         assert peak.deviance > point.deviance - 1e-4, "not converged, though there is a higher peak"
     if "random walk" in " ".join(fit.notes):
         return "not converged: a variance grows without limit"
-    assert np.linalg.cond(point.v) > 1e6, "not converged, though V is not near enough to singular"
+    # A held entry is reported as given, though a search that is cut short has not yet brought it there.
+    assert case.reference.held or np.linalg.cond(point.v) > 1e6, (
+        "not converged, though V is not near enough to singular"
+    )
     return "not converged: correlated errors make V singular"
 
 

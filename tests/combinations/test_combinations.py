@@ -5,7 +5,6 @@ from itertools import combinations
 import pytest
 
 import varcomp as vc
-from benchmarks.combinations import model
 from tests.combinations.pairs import covering, kinds, possible_pairs, refusals
 from tests.combinations.run import examine, fit_of
 from tests.combinations.table import AXES, draw_case
@@ -26,21 +25,6 @@ def test_every_pair_of_options_is_drawn():
 @pytest.mark.parametrize(("seed", "choice"), list(enumerate(CHOICES)), ids=map(label, CHOICES))
 def test_every_output_agrees_with_dense_algebra(seed, choice):
     assert examine(draw_case(choice, seed))
-
-
-HARD = {
-    101: "two peaks close together",
-    1001: "Kenward-Roger beside a residual variance of zero",
-    2061: "a search along a profile that fails from afar",
-    2493: "a correlation that rounding puts above 1",
-    2545: "a sum whose part has a profile with two branches",
-    2648: "a range that a held variance ends",
-}
-
-
-@pytest.mark.parametrize("number", HARD, ids=HARD.values())
-def test_hard_models_of_the_long_run(number):
-    assert examine(model(number))
 
 
 @pytest.mark.parametrize(("choice", "words"), list(refusals()), ids=lambda own: label(own) if type(own) is dict else "")

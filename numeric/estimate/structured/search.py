@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from numeric.estimate.holding import Holding
+from numeric.estimate.structured.ruggedness import is_rugged
 from numeric.likelihood.structured.likelihood import StructuredLikelihood
 from numeric.likelihood.structured.start import Leaning
+from numeric.model.options import Options
 from numeric.optimise.cone import dots, times
 from numeric.optimise.newton import Search
 from numeric.optimise.optimum import Optimum
@@ -14,13 +16,13 @@ from numeric.support.arrays import Flags, Floats, Ints
 
 _SAME_PEAK = 0.02  # a squared distance, in the metric of the decrement
 NEAR_SINGULAR = 1e-9  # a rounding error that shows V to be so
-_LOST = 1e-6
 _OTHER_STARTS = (
     Leaning(neighbours=0.9, errors=1.0, nugget=1.0),
     Leaning(neighbours=0.1, errors=10.0, nugget=0.5),
     Leaning(neighbours=0.5, errors=0.1, nugget=0.01),
     Leaning(neighbours=-0.6, errors=1.0, nugget=0.1),
 )
+_TRIAL_STEPS = 40  # of a search from another start. It is finished only if it is then the best
 _SCATTERED = 10  # further starts, where there are signs of several peaks
 _REVIVING = (-0.99, -0.7, -0.3, 0.1, 0.4, 0.7, 0.9, 0.99)  # correlations of neighbours
 
@@ -34,6 +36,7 @@ class _Climb:
     holding: Holding
     variance: Floats  # (1,) by which the response was scaled
     given: Floats  # the user's start, with NaN where there is none
+    is_thorough: bool
 
     def _start(self, leaning: Leaning | None) -> Floats:
         return self._placed(self.likelihood.start(int(self.search.responses[0]), leaning))
@@ -42,7 +45,7 @@ class _Climb:
         return self.holding.place(theta[None], self.variance, self.given)
 
     def _from(self, start: Floats, home: Optimum | None = None) -> Optimum:
-        """A search that heads back to the peak at `home` is dropped."""
+        """A search that heads back to the peak at `home` is dropped, and one that creeps is cut short."""
 
         def heads_home(theta: Floats, rows: Ints) -> Flags:
             assert home is not None
@@ -50,7 +53,8 @@ class _Climb:
             return (dots(away, times(home.curvature, away)) < _SAME_PEAK) & home.converged
 
         is_clear = home is not None and not self._without_meaning(home).any()
-        search = replace(self.search, give_up=heads_home) if is_clear else self.search
+        search = self.search if home is None else replace(self.search, most_steps=_TRIAL_STEPS)
+        search = replace(search, give_up=heads_home) if is_clear else search
         return self._confirmed(self.holding.run(search, start, self.variance))
 
     def _confirmed(self, optimum: Optimum) -> Optimum:
@@ -61,13 +65,9 @@ class _Climb:
             history = optimum.history[:-1]
             theta, deviance = history[-1]
             optimum = replace(optimum, theta=theta[None], deviance=np.array([deviance]), history=history)
-        elif not self._is_lost_on_boundary(optimum.theta):
+        elif self.likelihood.rounding(optimum.theta)[0] < 1:
             return optimum
         return replace(optimum, converged=np.array([False]), at_pole=np.array([True]))
-
-    def _is_lost_on_boundary(self, theta: Floats) -> bool:
-        """Whether singular errors have made V singular too. Rounding, and not a peak, then ended the search."""
-        return self.likelihood.has_singular_errors(theta[0]) and self.likelihood.rounding(theta)[0] > _LOST
 
     def _without_meaning(self, optimum: Optimum) -> Flags:
         """(K,) the correlations and ranges of parts that have no variance."""
@@ -136,22 +136,22 @@ class _Climb:
         if not self._is_doubtful(best):
             return best
         best, has_rivals = self._best_of(best, [self._start(leaning) for leaning in _OTHER_STARTS])
-        if (has_rivals and self.likelihood.model.is_small) or self.likelihood.is_rugged(best.theta[0]):
-            starts = self.likelihood.scattered(int(self.search.responses[0]), _SCATTERED)
+        response = int(self.search.responses[0])
+        has_rivals &= self.likelihood.model.is_small
+        if self.is_thorough and (has_rivals or is_rugged(self.likelihood, best.theta[0], response)):
+            starts = self.likelihood.scattered(response, _SCATTERED)
             best, _ = self._best_of(best, [self._placed(start) for start in starts])
         return best
 
 
 def maximise_structured(
-    search: Search, likelihood: StructuredLikelihood, holding: Holding, variances: Floats, start: Floats
+    search: Search, likelihood: StructuredLikelihood, holding: Holding, variances: Floats, options: Options
 ) -> Optimum:
-    """One response at a time. `start` is the user's, with NaN where none was given."""
-    optima = [
-        _Climb(
-            replace(search, responses=np.array([response])), likelihood, holding, variances[[response]], start
-        ).best()
-        for response in search.responses
-    ]
+    """One response at a time."""
+    start, optima = options.start_values(likelihood.parameters), []
+    for response in search.responses:
+        alone = replace(search, responses=np.array([response]))
+        optima.append(_Climb(alone, likelihood, holding, variances[[response]], start, options.is_thorough).best())
     if len(optima) == 1:
         return optima[0]
     joined = optima[0][np.zeros(len(optima), np.intp)]

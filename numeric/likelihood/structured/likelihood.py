@@ -16,7 +16,7 @@ from numeric.likelihood.structured.start import Leaning, scattered_starts, start
 from numeric.support.arrays import EPSILON, Floats, Ints, Matrix
 
 _HOPELESS = 1e-3  # a rounding error that counts as total, so that a search does not creep on towards a singular V
-_ROWS_FOR_EACH = 7  # parameter
+_DOUBTFUL = 1e-6  # one that does so where it comes of singular errors. Rounding, not a peak, would end that search
 _FIRST = np.zeros(1, np.intp)
 
 
@@ -38,15 +38,6 @@ class StructuredLikelihood:
 
     def scattered(self, response: int, count: int) -> Floats:
         return scattered_starts(self.model, self.responses[:, response], count)
-
-    def is_rugged(self, theta: Floats) -> bool:
-        """Whether a small model may well have other peaks than this: rows are few, or a pattern is at a bound."""
-        lower, upper = self.parameters.bounds
-        is_at_bound = (theta <= lower) | (theta >= upper)
-        if not self.model.is_small:
-            return False
-        is_sparse = self.model.n < _ROWS_FOR_EACH * len(theta)
-        return is_sparse or any(is_at_bound[part.span].any() for part in self.model.parts if not part.is_linear)
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_last": None}
@@ -94,7 +85,8 @@ class StructuredLikelihood:
         points.deviance[row] = found.deviance
         points.traces[row], points.quadratics[row], points.average[row] = found.traces, found.quadratics, found.average
         rounding = found.projection.inverse.rounding
-        self._roundings[theta.tobytes()] = rounding if rounding < _HOPELESS else 1.0
+        is_pole = rounding > _DOUBTFUL and not found.has_margin and is_on_boundary(self.parameters, theta)
+        self._roundings[theta.tobytes()] = 1.0 if is_pole or not rounding < _HOPELESS else rounding
 
     def evaluate(self, theta: Floats, responses: Ints) -> Points:
         m, count = theta.shape
@@ -116,9 +108,6 @@ class StructuredLikelihood:
                 except Singular:
                     self._roundings[own.tobytes()] = 1.0
         return np.array([max(self._roundings[own.tobytes()], EPSILON) for own in theta])
-
-    def has_singular_errors(self, theta: Floats) -> bool:
-        return is_on_boundary(self.parameters, theta)
 
     def expected(self, theta: Floats) -> Floats:
         if not self.is_exact:

@@ -1,0 +1,89 @@
+"""Models of the long run that are hard to get right, each by its number there."""
+
+import pytest
+
+from benchmarks.combinations import model
+from tests.combinations import estimates
+from tests.combinations.intervals import verify_limit
+from tests.combinations.run import examine, fit_of, setting
+from tests.dense import parameters_of
+
+HARD = {
+    101: "two peaks close together",
+    969: "an information matrix that is nearly singular",
+    1001: "Kenward-Roger beside a residual variance of zero",
+    2061: "a search along a profile that fails from afar",
+    2493: "a correlation that rounding puts above 1",
+    2545: "a sum whose part has a profile with two branches",
+    2648: "a range that a held variance ends",
+    3714: "a profile limit that random starts miss",
+}
+
+
+def fitted(number):
+    case = model(number)
+    fit = fit_of(case)
+    return case, fit, case.reference.at(parameters_of(fit))
+
+
+@pytest.mark.parametrize("number", HARD, ids=HARD.values())
+def test_every_output_agrees_with_dense_algebra(number):
+    assert examine(model(number)) in ("inside", "on the boundary")
+
+
+def test_singular_errors_in_the_sparse_form_with_v_nearly_singular():
+    case = model(465)
+    with setting(case):
+        fit = fit_of(case)
+    estimates.check_likelihood(case, fit, case.reference.at(parameters_of(fit)))
+
+
+@pytest.mark.parametrize("number", [1317, 2712, 3663])
+def test_a_singular_average_information_does_not_stop_the_search(number):
+    assert examine(model(number)) == "not converged: negative variances make V singular"
+
+
+@pytest.mark.parametrize(("number", "cause"), [(162, "singular covariance matrix"), (839, "random walk")])
+def test_a_structured_likelihood_with_no_maximum_says_why(number, cause):
+    fit = fit_of(model(number))
+    assert not fit.converged
+    assert cause in " ".join(fit.notes)
+
+
+@pytest.mark.parametrize("number", [355, 995, 1812])
+def test_the_highest_of_several_peaks_is_found(number):
+    case, _, point = fitted(number)
+    assert min(peak.deviance for peak in estimates.peaks(case, 4)) > point.deviance - 1e-4
+
+
+def test_a_profile_follows_a_specific_variance_as_well_as_a_loading():
+    case, fit, point = fitted(670)
+    upper = fit.function("`t[p]|a`", interval="profile")["upper"]
+    verify_limit(case, point, case.reference.variance("t[p]|a"), upper)
+
+
+def test_a_profile_creeps_along_a_narrow_valley():
+    _, fit, _ = fitted(574)
+    assert fit.function("`t|a`", interval="profile")[["lower", "upper"]].notna().all()
+
+
+def test_a_profile_that_levels_off_has_no_upper_limit():
+    """With both correlations near 1 the field is a constant, which the intercept takes up whatever its variance."""
+    fit = fit_of(model(1))
+    assert fit.function("log(Residual)", interval="profile")["upper"] == float("inf")
+    assert fit.function("Residual / (1 + Residual)", interval="profile")["upper"] == 1
+
+
+def test_a_bootstrap_correlation_beside_a_held_covariance_ends_at_one():
+    assert fit_of(model(1708)).function("cor(a, x|a)", interval="bootstrap", draws=4)["upper"] == 1
+
+
+def test_a_sum_of_factor_analytic_variances_is_compared_with_its_parts():
+    found = fit_of(model(1669)).function("`t[p]|a` + `t[q]|a` + `t[s]|a` + Residual", interval="satterthwaite")
+    assert "higher upper limit" in found.attrs["notes"][0]
+
+
+def test_a_bootstrap_runs_from_a_residual_variance_of_zero():
+    fit = fit_of(model(1102))
+    assert fit.variances["Residual[1]"] == 0
+    assert fit.function("`Residual[0]`", interval="bootstrap", draws=2).attrs["interval"] == "bootstrap"
