@@ -9,6 +9,7 @@ FEWEST_DIGITS = 3  # what the smallest number of a column keeps
 WIDEST_RATIO = 1e6  # numbers further than this below a column's largest do not set its decimal places
 POSITIONAL = (1e-4, 1e15)  # outside this range an exponent is easier to read than a run of zeros
 SMALLEST_P = 1e-4
+_ROUNDING = 1e-12  # by which a computed whole number, such as a df, may miss
 
 
 def format_number(number: float | Number | PValue, digits: int = 5) -> str:
@@ -39,7 +40,8 @@ def _in_column(value: float, places: int, floor: float, digits: int) -> str:
 
 
 def _places(sizes: Sequence[float], digits: int) -> int:
-    if all(math.isclose(size, round(size), rel_tol=1e-15) for size in sizes):
+    unseen = min(_ROUNDING, 10.0**-digits)
+    if all(math.isclose(size, round(size), rel_tol=unseen) for size in sizes):
         return 0
     return max(0, _places_for(max(sizes), digits), _places_for(min(sizes), min(digits, FEWEST_DIGITS)))
 
