@@ -1,9 +1,11 @@
 """Models of the long run that are hard to get right, each by its number there."""
 
+import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 from benchmarks.combinations import model
-from tests.combinations import estimates
+from tests.combinations import effects, estimates
 from tests.combinations.intervals import verify_limit
 from tests.combinations.run import examine, fit_of, setting
 from tests.dense import parameters_of
@@ -36,6 +38,17 @@ def test_singular_errors_in_the_sparse_form_with_v_nearly_singular():
     with setting(case):
         fit = fit_of(case)
     estimates.check_likelihood(case, fit, case.reference.at(parameters_of(fit)))
+
+
+def test_a_maximum_of_reml_at_a_singular_v_is_exact():
+    case, fit, point = fitted(1884)
+    assert np.linalg.cond(point.v) > 1e14
+    assert "known without error" in " ".join(str(fit).split())
+    assert -2 * fit.loglik == pytest.approx(point.deviance, abs=1e-8)
+    assert_allclose(fit.fixed()["se"], np.sqrt(point.phi.diagonal()), rtol=1e-8)
+    assert_allclose(fit.means("t")["se"].iloc[0], np.sqrt(point.phi[0, 0]), rtol=1e-8)
+    for check in (effects.check_kenward_roger, effects.check_predictions, effects.check_blups):
+        check(case, fit, point)
 
 
 @pytest.mark.parametrize("number", [1317, 2712, 3663])

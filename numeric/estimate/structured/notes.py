@@ -7,6 +7,7 @@ import numpy as np
 from balanced.structure import RESIDUAL
 from numeric.estimate.fitted_model import FittedModel
 from numeric.estimate.structured.search import NEAR_SINGULAR
+from numeric.likelihood.structured.evaluation import Evaluation
 from numeric.likelihood.structured.likelihood import StructuredLikelihood
 from numeric.support.arrays import Flags
 
@@ -58,17 +59,27 @@ def _drifting(fitted: FittedModel) -> list[str]:
     return found
 
 
+def _singular_notes(evaluation: Evaluation) -> Iterator[str]:
+    projection = evaluation.projection
+    if evaluation.bend > _ROUGH:
+        yield (
+            "The errors' covariance matrix is singular, so the calculation was made just inside the boundary. "
+            f"The log likelihood may be off by about {evaluation.bend:.1g}."
+        )
+    if projection.lift.any() and np.linalg.eigvalsh(projection.fixed_covariance)[0] < 1e-8 * projection.lift.min():
+        yield (
+            "At these estimates the covariance matrix of the data is singular, so some combination of the fixed "
+            "effects seems to be known without error. Do not trust a test that involves it."
+        )
+
+
 def structure_notes(fitted: FittedModel) -> Iterator[str]:
     parameters, likelihood = fitted.scales.parameters, fitted.likelihood
     assert isinstance(likelihood, StructuredLikelihood)
     if fitted.converged:
         yield from (_zero_note(parameters.names[index]) for index in np.flatnonzero(fitted.at_zero))
         yield from (_bound_note(fitted, index) for index in np.flatnonzero(at_bounds(fitted)).tolist())
-        if fitted.is_definite and (error := likelihood.at(fitted.theta).bend) > _ROUGH:
-            yield (
-                "The errors' covariance matrix is singular, so the calculation was made just inside the boundary. "
-                f"The log likelihood may be off by about {error:.1g}."
-            )
+        yield from _singular_notes(likelihood.at(fitted.theta)) if fitted.is_definite else ()
         idle = fitted.information.undefined
         if idle.any():
             names = ", ".join(np.array(parameters.names)[idle][:5])

@@ -60,7 +60,7 @@ class StructuredSolution(MixedModelSolution):
 
     @cached_property
     def covariance(self) -> Floats:
-        return self.projection.root @ self.projection.root.T
+        return self.projection.fixed_covariance
 
     def _slopes(self, what: str) -> Floats:
         """(K, n, p) G_i V⁻¹XΦ."""
@@ -104,7 +104,7 @@ class StructuredSolution(MixedModelSolution):
         if isinstance(inverse, EquationsInverse):
             padded = sparse.hstack([rows, sparse.csr_array((rows.shape[0], inverse.equations.size - rows.shape[1]))])
             return inverse_forms(inverse.factor, inverse.scaling.rows(padded))
-        if model.blocks.width < _SPARSE_BELOW * model.n and not any(part.known for part in model.terms):
+        if self.projection.blocks.width < _SPARSE_BELOW * model.n and not any(part.known for part in model.terms):
             own = [sparse.kron(b.covariance(self.theta), sparse.eye_array(b.levels)) for b in self.parameters.blocks]
             with_effects = rows @ sparse.block_diag(own, format="csr")
             with_rows = with_effects @ model.random.T
@@ -119,7 +119,9 @@ class StructuredSolution(MixedModelSolution):
         rows, q = sparse.csr_array(rows), self.parameters.q
         along_fixed = rows @ np.vstack([-self._with_effects(self.projection.fixed), self.projection.root])
         variances = np.einsum("ij,ij->i", along_fixed, along_fixed)
-        return variances + self._given_fixed(rows[:, :q]).clip(0) if q else variances
+        variances += self._given_fixed(rows[:, :q]).clip(0) if q else 0
+        lift = self.projection.lift
+        return (variances - rows[:, q:].power(2) @ lift).clip(0) if lift.any() else variances
 
     def moved(self, theta: Floats) -> "StructuredSolution":
         return StructuredSolution(self.responses, theta, self.likelihood)

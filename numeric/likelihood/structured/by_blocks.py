@@ -88,15 +88,15 @@ def inverted(stack: Floats) -> tuple[Floats, Floats]:
 
 
 class BlockInverse:
-    """Raises `Singular` unless every block is positive definite."""
+    """Raises `Singular` unless every block is positive definite. `added` is folded, and is added to V."""
 
-    def __init__(self, blocks: Blocks, covariance: Covariance) -> None:
+    def __init__(self, blocks: Blocks, covariance: Covariance, added: Floats | float = 0.0) -> None:
         self.blocks = blocks
         self.covariance = covariance
         self.probes = blocks.probes()
         self.inverses: list[Floats] = []
         self.logdet, inflation = 0.0, 1.0
-        for stack in blocks.unfold(covariance.times(self.probes)):
+        for stack in blocks.unfold(covariance.times(self.probes) + added):
             inverses, pivots = inverted(stack)
             self.inverses.append(inverses)
             self.logdet += float(np.log(pivots).sum())

@@ -82,6 +82,10 @@ class StructuredModel:
         """Whether they take well under a second, so that they can stand in where the equations are not exact."""
         return self.costs["blocks"] < 50 * SMALL
 
+    @property
+    def can_afford_one_block(self) -> bool:
+        return self.n <= 500
+
     @cached_property
     def equations(self) -> Equations:
         identity, blocks = sparse.eye_array(self.n, format="csr"), self.parameters.blocks

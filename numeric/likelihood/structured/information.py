@@ -47,12 +47,12 @@ class SecondDerivatives:
 
     @cached_property
     def _folded(self) -> Floats:
-        return self.projection.inverse.solve(self.model.blocks.probes())
+        return self.projection.inverse.solve(self.projection.blocks.probes())
 
     @cached_property
     def expected(self) -> Floats:
         """tr(P G_i P G_j); for ML, V⁻¹ stands for P."""
-        blocks, slopes = self.model.blocks, self.covariance.slopes(self._folded)
+        blocks, slopes = self.projection.blocks, self.covariance.slopes(self._folded)
         count = len(slopes)
         expected = np.zeros((count, count))
         for rows in blocks.members:
@@ -73,7 +73,7 @@ class SecondDerivatives:
     def bending(self, scores: Floats) -> Floats:
         """tr(P G_ij) - y'P G_ij Py, for `scores` = Py."""
         bending, low_rank = np.zeros((len(self.covariance.theta),) * 2), np.hstack([self._fixed, scores])
-        probes = self.model.blocks.probes()
+        probes = self.projection.blocks.probes()
 
         def gradient(own: PartAt) -> Floats:
             return own.forms(self._folded, probes) - own.forms(low_rank, low_rank)

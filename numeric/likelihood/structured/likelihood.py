@@ -11,7 +11,7 @@ from numeric.likelihood.structured.evaluation import Evaluation
 from numeric.likelihood.structured.form import StructuredModel
 from numeric.likelihood.structured.information import SecondDerivatives, is_affordable
 from numeric.likelihood.structured.margin import inside, is_on_boundary
-from numeric.likelihood.structured.projection import Projection
+from numeric.likelihood.structured.projection import LiftedProjection, Projection
 from numeric.likelihood.structured.start import Leaning, scattered_starts, starting_values
 from numeric.support.arrays import EPSILON, Floats, Ints, Matrix
 
@@ -42,9 +42,18 @@ class StructuredLikelihood:
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_last": None}
 
+    def _exact_projection(self, theta: Floats) -> Projection:
+        """Where fixed effects take up all that V lacks, REML may have its maximum at a singular V."""
+        if not (self.reml and self.model.can_afford_one_block):
+            return Projection(self.model, self.fixed, theta, by_blocks=True)
+        with suppress(Singular):
+            plain = Projection(self.model, self.fixed, theta, by_blocks=True)
+            if plain.inverse.rounding < _DOUBTFUL:
+                return plain
+        return LiftedProjection(self.model, self.fixed, theta)
+
     def _by_blocks(self, theta: Floats, response: int) -> Evaluation:
-        projection = Projection(self.model, self.fixed, theta, by_blocks=True)
-        return Evaluation(projection, theta, self.responses[:, response, None], self.reml)
+        return Evaluation(self._exact_projection(theta), theta, self.responses[:, response, None], self.reml)
 
     def _with_margin(self, theta: Floats, response: int) -> Evaluation:
         if response not in self._typical:
@@ -54,10 +63,7 @@ class StructuredLikelihood:
         return Evaluation(projection, theta, self.responses[:, response, None], self.reml)
 
     def _evaluation(self, theta: Floats, response: int) -> Evaluation:
-        """The equations need the errors' own inverse, and the blocks need V's. Each stands in for the other.
-
-        Where fixed effects take up all that V lacks, REML may have its maximum at a singular V. P has a limit there.
-        """
+        """The equations need the errors' own inverse, and the blocks need V's. Each stands in for the other."""
         if self.model.way == "blocks":
             with suppress(Singular):
                 return self._by_blocks(theta, response)
