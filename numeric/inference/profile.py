@@ -20,14 +20,15 @@ from numeric.inference.core import Core, Interval, Sum
 from numeric.inference.quantity import Quantity
 from numeric.inference.spring import STIFFNESS, Spring
 from numeric.optimise.newton import Search
-from numeric.support.arrays import Floats
+from numeric.support.arrays import Flags, Floats, Ints
 
 _TRIALS = 80
 _FAILURES = 4  # searches that do not converge, before a limit is given up
 _NEAR = 5e-4  # of the root sought. From there, one more of Newton's steps needs no search
 _STEPS = 50  # of a search. One that needs more is better tried again with a nearer aim
 _PATIENT_STEPS = 400  # once that has not helped: the search is creeping along a narrow, curved valley
-_FAR = 1e4  # standard errors. A profile that has levelled off out there rises no more
+_FAR = 1e4  # times the response's variance. A profile that has levelled off out there rises no more
+_SAME_POINT = 0.02  # standard errors
 _TOLERANCE = 1e-7  # of a search's decrement
 
 
@@ -59,6 +60,14 @@ def _forecast(now: _Pull, before: _Pull, target: float) -> tuple[float, float]:
     return distance, distance + target / (now.pace + change) / STIFFNESS
 
 
+def _rough_covariance(fitted: FittedModel) -> Floats:
+    """Under csh and its kin V goes as the root of a variance, so one at zero has no standard error to step by."""
+    covariance, parameters = fitted.information.unrestricted, fitted.scales.parameters
+    if not parameters.is_structured:
+        return covariance
+    return covariance + np.diag(1e-3 * (fitted.at_zero & (covariance.diagonal() < 1e-14)))
+
+
 class Profile:
     def __init__(self, fitted: FittedModel, quantity: Quantity, on_step: Callable[[], None] = lambda: None) -> None:
         if not fitted.options.is_likelihood:
@@ -68,15 +77,16 @@ class Profile:
         self._fitted, self._quantity = fitted, quantity
         first = np.zeros(1, np.intp)
         search = Search(fitted.likelihood, fitted.holding.cone, first, on_step=on_step)
-        self._search = replace(search, tolerance=_TOLERANCE)
+        self._search = replace(search, tolerance=_TOLERANCE, most_steps=_STEPS)
+        self._patient = replace(self._search, most_steps=_PATIENT_STEPS)
         self._core = quantity.function if isinstance(quantity.function, Core) else None
         self.estimate = float(quantity.of(fitted.values))
-        self._spring = Spring.of(quantity, fitted.theta, fitted.information.unrestricted)
+        self._spring = Spring.of(quantity, fitted.theta, _rough_covariance(fitted))
         self._spread = self._spring.spread
 
-    def _pull(self, side: float, aim: float, start: Floats, target: float = 0.0, steps: int = _STEPS) -> _Pull:
+    def _pull(self, side: float, aim: float, start: Floats, target: float = 0.0, search: Search | None = None) -> _Pull:
         """A search need not converge to show that the end of f's range lies within `target`."""
-        search = replace(self._search, most_steps=steps, penalty=partial(self._spring.penalty, self._value(side, aim)))
+        search = replace(search or self._search, penalty=partial(self._spring.penalty, self._value(side, aim)))
         optimum = self._fitted.holding.run(search, start[None], self._fitted.responses.variance)
         rise = optimum.deviance[0] - self._fitted.estimates.deviance[0]
         value = self._quantity.value(optimum.theta[0] * ~optimum.vanished[0])
@@ -103,7 +113,8 @@ class Profile:
         left = abs(self._end(side) - self.estimate) / self._spread - now.distance
         if left < 1e-3 and 40 * left * now.force < min(target**2 - now.root**2, 0.2):
             return self._end(side)
-        is_level = now.distance > max(_FAR, 4 * inside.distance) and now.root**2 - inside.root**2 < 1e-3
+        is_far = now.theta[self._fitted.scales.parameters.is_variance].max() > _FAR
+        is_level = is_far and now.distance > 4 * inside.distance > 0 and now.root**2 - inside.root**2 < 1e-3
         if is_level or now.distance > 1e12:
             return side * np.inf
         if abs(now.distance - inside.distance) > 1e-10 or now.root - inside.root > 1e-6 or now.aim < 1e3:
@@ -111,22 +122,22 @@ class Profile:
         value = self._value(side, now.distance)
         return next((end for end in (0.0, 1.0, -1.0) if abs(value - end) < 1e-9 * self._spread), value)
 
-    def _walk(self, side: float, target: float, inside: _Pull, aim: float) -> tuple[float, float]:
-        """Along one branch of the profile, from a point within the interval. Returns the limit, and the last aim."""
+    def _walk(self, side: float, target: float, inside: _Pull, aim: float) -> tuple[float, _Pull | None]:
+        """Along one branch, from a point within the interval. Returns the limit, and the pull that met the cutoff."""
         before, outside, failures = inside, None, 0
         for _ in range(_TRIALS):
             is_close = outside is not None and outside.root - target < (target - inside.root) / 4
             start = (outside if outside and is_close else inside).theta
-            now = self._pull(side, aim, start, target, _PATIENT_STEPS if failures > 1 else _STEPS)
+            now = self._pull(side, aim, start, target, self._patient if failures > 1 else None)
             distance, guess = _forecast(now, before, target)
             if abs(now.root - target) < _NEAR * target and abs(distance - now.distance) < 20 * _NEAR * now.distance:
-                return float(np.clip(self._value(side, distance), self._end(-1), self._end(1))), aim
+                return float(np.clip(self._value(side, distance), self._end(-1), self._end(1))), now
             if (failures := failures + np.isnan(now.root)) > _FAILURES:
                 break
             if not now.root < target:
                 outside = now
             elif (end := self._resting_place(side, now, inside, target)) is not None:
-                return end, np.nan
+                return end, None
             else:
                 inside = now
                 if outside is not None and np.isnan(outside.root):  # from this nearer point that search may succeed
@@ -135,11 +146,19 @@ class Profile:
                 has_moved = abs(now.distance - before.distance) > 1e-10  # held variances can end f's range early
                 aim = guess if has_moved and aim < guess < 8 * aim else 8 * aim
             elif outside.aim - inside.aim < 1e-7 * aim:
-                return np.nan if np.isnan(outside.root) else self._value(side, outside.distance), aim
+                return np.nan if np.isnan(outside.root) else self._value(side, outside.distance), now
             else:
                 aim = guess if inside.aim < guess < outside.aim else (inside.aim + outside.aim) / 2
             before = now
-        return np.nan, np.nan
+        return np.nan, None
+
+    def _away_from(self, known: _Pull) -> Search:
+        """A search for another branch, which is dropped if it heads for a point that is already known."""
+
+        def heads_there(theta: Floats, rows: Ints) -> Flags:
+            return (np.abs(theta - known.theta) < _SAME_POINT * self._spring.sizes).all(axis=1) & (known.root > 0)
+
+        return replace(self._search, give_up=heads_there)
 
     @np.errstate(all="ignore")
     def limit(self, root: float) -> float:
@@ -152,10 +171,13 @@ class Profile:
             return np.nan
         if abs(self._end(side) - self.estimate) < 1e-9 * self._spread:
             return self._end(side)
-        limit, aim = self._walk(side, target, _Pull(0.0, 0.0, 0.0, self._fitted.theta), self._first_aim(side, target))
-        for start in other_starts(self._fitted, self._quantity, limit, target**2) if np.isfinite(aim) else ():
-            if np.isfinite(aim) and (other := self._pull(side, aim, start)).root < (1 - 2 * _NEAR) * target:
-                limit, aim = self._walk(side, target, other, 1.1 * aim)
+        limit, last = self._walk(side, target, _Pull(0.0, 0.0, 0.0, self._fitted.theta), self._first_aim(side, target))
+        for start in other_starts(self._fitted, self._quantity, limit, target**2) if last else ():
+            if last is None:
+                break
+            other = self._pull(side, last.aim, start, search=self._away_from(last))
+            if other.root < (1 - 2 * _NEAR) * target:
+                limit, last = self._walk(side, target, other, 1.1 * last.aim)
         return limit
 
     def interval(self, level: float) -> Interval:

@@ -47,6 +47,13 @@ def _at_limit(case, point, function, limit):
     yield from (case.reference.follow(peak, function, limit) for peak in peaks(case))
 
 
+def _verify_no_limit(case, point, function):
+    """A variance with no upper limit can be a hundred times that of the response."""
+    far = function(point.theta) + 100 * case.reference.y.var()
+    rises = [found.deviance - point.deviance for found in filter(None, _at_limit(case, point, function, far))]
+    assert len(rises) < _SEARCHES or min(rises) < CUTOFF, f"an endless interval, though it rises by {min(rises):.4f}"
+
+
 def verify_limit(case, point, function, limit):
     """No θ at the limit is likelier than the cutoff allows. A search that finds none as likely may just have failed."""
     is_at_estimate = np.isclose(limit, function(point.theta), rtol=1e-9, atol=0)  # as one on the boundary is
@@ -92,6 +99,9 @@ def check_intervals(case, fit, point):
     if asked == "profile" and case.options["nonnegative"] and np.isfinite(row["estimate"]):
         is_known = "held" in " ".join(row.attrs["notes"])
         assert is_known or not row[["lower", "upper"]].isna().any(), "a profile limit was not found"
+    for used, row, function in limits[:-1]:
+        if used == "profile" and is_likelihood(case) and row["upper"] == np.inf:
+            _verify_no_limit(case, point, function)
     used, row, function = limits[-1 if case.rng.random() < 0.5 else case.rng.integers(len(limits))]
     if used == "profile" and is_likelihood(case) and not (asked == "auto" and row.attrs.get("notes")):
         verify_limit(case, point, function, row[case.rng.choice(["lower", "upper"])])

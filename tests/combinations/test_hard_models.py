@@ -87,6 +87,14 @@ def test_a_profile_that_levels_off_has_no_upper_limit():
     assert fit.function("Residual / (1 + Residual)", interval="profile")["upper"] == 1
 
 
+def test_a_profile_from_a_variance_with_no_standard_error_has_not_levelled_off():
+    """Under csh a covariance goes as the root of each variance, so at zero the information is infinite."""
+    case, fit, point = fitted(2056)
+    upper = fit.function("`t[q]|a`", interval="profile")["upper"]
+    assert 0 < upper < 10
+    verify_limit(case, point, case.reference.variance("t[q]|a"), upper)
+
+
 def test_a_bootstrap_correlation_beside_a_held_covariance_ends_at_one():
     assert fit_of(model(1708)).function("cor(a, x|a)", interval="bootstrap", draws=4)["upper"] == 1
 

@@ -73,10 +73,10 @@ class SecondDerivatives:
     def bending(self, scores: Floats) -> Floats:
         """tr(P G_ij) - y'P G_ij Py, for `scores` = Py."""
         bending, low_rank = np.zeros((len(self.covariance.theta),) * 2), np.hstack([self._fixed, scores])
-        probes = self.projection.blocks.probes()
+        left, right = np.hstack([self._folded, low_rank]), np.hstack([self.projection.blocks.probes(), -low_rank])
 
         def gradient(own: PartAt) -> Floats:
-            return own.forms(self._folded, probes) - own.forms(low_rank, low_rank)
+            return own.forms(left, right)
 
         for part, j, column in _bends(self.model, self.covariance.theta, gradient):
             bending[part.span, j] = column
