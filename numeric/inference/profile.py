@@ -29,6 +29,7 @@ _STEPS = 50  # of a search. One that needs more is better tried again with a nea
 _PATIENT_STEPS = 400  # once that has not helped: the search is creeping along a narrow, curved valley
 _FAR = 1e4  # times the response's variance. A profile that has levelled off out there rises no more
 _SAME_POINT = 0.02  # standard errors
+_OFF_CUSP = 1e-3  # of the response's variance
 _TOLERANCE = 1e-7  # of a search's decrement
 
 
@@ -60,12 +61,14 @@ def _forecast(now: _Pull, before: _Pull, target: float) -> tuple[float, float]:
     return distance, distance + target / (now.pace + change) / STIFFNESS
 
 
-def _rough_covariance(fitted: FittedModel) -> Floats:
-    """Under csh and its kin V goes as the root of a variance, so one at zero has no standard error to step by."""
-    covariance, parameters = fitted.information.unrestricted, fitted.scales.parameters
-    if not parameters.is_structured:
-        return covariance
-    return covariance + np.diag(1e-3 * (fitted.at_zero & (covariance.diagonal() < 1e-14)))
+def _cusps(fitted: FittedModel) -> Flags:
+    """(K,) the variances at zero whose root V goes as, under csh and its kin.
+
+    The deviance has an endless slope there. That leaves no standard error to step by, and no search can get away.
+    """
+    return (
+        fitted.at_zero & (fitted.information.unrestricted.diagonal() < 1e-14) & fitted.scales.parameters.is_structured
+    )
 
 
 class Profile:
@@ -81,12 +84,15 @@ class Profile:
         self._patient = replace(self._search, most_steps=_PATIENT_STEPS)
         self._core = quantity.function if isinstance(quantity.function, Core) else None
         self.estimate = float(quantity.of(fitted.values))
-        self._spring = Spring.of(quantity, fitted.theta, _rough_covariance(fitted))
+        nudge = _OFF_CUSP * _cusps(fitted)
+        self._spring = Spring.of(quantity, fitted.theta, fitted.information.unrestricted + np.diag(nudge))
+        self._nudge = nudge * (quantity.at(fitted.theta)[1] != 0) if nudge.any() else nudge
         self._spread = self._spring.spread
 
     def _pull(self, side: float, aim: float, start: Floats, target: float = 0.0, search: Search | None = None) -> _Pull:
         """A search need not converge to show that the end of f's range lies within `target`."""
         search = replace(search or self._search, penalty=partial(self._spring.penalty, self._value(side, aim)))
+        start = np.where(start == 0, self._nudge, start)
         optimum = self._fitted.holding.run(search, start[None], self._fitted.responses.variance)
         rise = optimum.deviance[0] - self._fitted.estimates.deviance[0]
         value = self._quantity.value(optimum.theta[0] * ~optimum.vanished[0])

@@ -79,6 +79,7 @@ def check_intervals(case, fit, point):
     limits = []
     for name, row in table.iterrows():
         _coheres(name, row["variance"], row, asked, row["interval"], table.attrs["notes"])
+        assert row["upper"] != row["lower"] or row["interval"] != "profile", "a profile interval is a point"
         limits.append((row["interval"], row, case.reference.variance(name)))
     functions = list(_functions(case, fit))
     index = case.rng.integers(len(functions))
