@@ -57,7 +57,9 @@ def _verify_no_limit(case, point, function):
 def verify_limit(case, point, function, limit):
     """No θ at the limit is likelier than the cutoff allows. A search that finds none as likely may just have failed."""
     is_at_estimate = np.isclose(limit, function(point.theta), rtol=1e-9, atol=0)  # as one on the boundary is
-    if not np.isfinite(limit) or limit in (0, 1, -1) or is_at_estimate:
+    with np.errstate(all="ignore"):  # a held variance can end the range
+        is_at_end = np.isclose(limit, function(point.theta * case.reference.is_held), rtol=1e-9, atol=0)
+    if not np.isfinite(limit) or limit in (0, 1, -1) or is_at_estimate or (is_at_end and case.reference.held):
         return
     rises = []
     for found in filter(None, _at_limit(case, point, function, limit)):
