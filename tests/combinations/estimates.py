@@ -50,7 +50,7 @@ def check_parameter_space(case, fit, point):
 def check_maximum(case, fit, point):
     if not is_likelihood(case) or case.reference.is_held.all():
         return
-    distance = point.gradient @ point.covariance(point.expected) @ point.gradient
+    distance = point.score_distance
     assert distance < tolerance(case, point) ** 2, f"the score is not zero: {distance:.3g}"
     for peak in peaks(case):
         assert peak.deviance > point.deviance - 1e-4, f"a higher peak, by {point.deviance - peak.deviance:.3g}"

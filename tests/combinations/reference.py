@@ -172,8 +172,8 @@ class Point:
                 hessian[i] += self._first_order(bending) / (2 * step[i])
         return hessian
 
-    def covariance(self, hessian, with_boundary=False):
-        """Of θ̂. Held parameters are known, and so are those on the boundary unless `with_boundary`."""
+    def _directions(self, with_boundary=False):
+        """In which θ̂ can move. Held parameters are known, and so are those on the boundary unless `with_boundary`."""
         along = linalg.block_diag(*(part.directions(values) for part, values in self.model.split(self.theta)))
         if with_boundary:  # but for what V does not depend on, such as the correlation of a term with no variance
             sizes = np.abs(self.theta).clip(1)  # a long range has a small slope, and yet V depends on it
@@ -181,6 +181,22 @@ class Point:
         if self.model.held and along.size:
             moved = along[self.model.is_held]
             along = along @ linalg.null_space(np.where(np.abs(moved) > 1e-9, moved, 0))
+        return along
+
+    @cached_property
+    def score_distance(self):
+        """The gradient's form in the sampling covariance. By least squares, since inverting loses twice the digits."""
+        basis = self.model.contrasts if self.model.reml else np.eye(len(self.v))
+        root = np.linalg.cholesky(basis.T @ self.v @ basis)
+        whitening = linalg.solve_triangular(root, basis.T, lower=True)
+        residuals = whitening @ (self.model.y - self.model.x @ self.gls @ self.model.y)
+        slopes = (whitening @ self.slopes @ whitening.T).reshape(len(self.theta), -1).T @ self._directions()
+        along = np.linalg.qr(slopes)[0].T @ (np.eye(len(root)) - np.outer(residuals, residuals)).ravel()
+        return 2 * along @ along
+
+    def covariance(self, hessian, with_boundary=False):
+        """Of θ̂."""
+        along = self._directions(with_boundary)
         reduced = along.T @ hessian @ along
         if with_boundary and not all(part.is_linear for part in self.model.parts):  # two parts may be alike there
             scale = np.outer(*[np.sqrt(reduced.diagonal())] * 2)
