@@ -30,6 +30,7 @@ _PATIENT_STEPS = 400  # once that has not helped: the search is creeping along a
 _FAR = 1e4  # times the response's variance. A profile that has levelled off out there rises no more
 _SAME_POINT = 0.02  # standard errors
 _OFF_CUSP = 1e-3  # of the response's variance
+_HIGHER = 0.01  # a fall in deviance that is not rounding
 _TOLERANCE = 1e-7  # of a search's decrement
 
 
@@ -88,6 +89,7 @@ class Profile:
         self._spring = Spring.of(quantity, fitted.theta, fitted.information.unrestricted + np.diag(nudge))
         self._nudge = nudge * (quantity.at(fitted.theta)[1] != 0) if nudge.any() else nudge
         self._spread = self._spring.spread
+        self.has_met_higher = False  # whether a search has ended at a likelihood above the fit's own
 
     def _pull(self, side: float, aim: float, start: Floats, target: float = 0.0, search: Search | None = None) -> _Pull:
         """A search need not converge to show that the end of f's range lies within `target`."""
@@ -95,6 +97,7 @@ class Profile:
         start = np.where(start == 0, self._nudge, start)
         optimum = self._fitted.holding.run(search, start[None], self._fitted.responses.variance)
         rise = optimum.deviance[0] - self._fitted.estimates.deviance[0]
+        self.has_met_higher |= bool(optimum.converged[0] and rise < -_HIGHER)
         value = self._quantity.value(optimum.theta[0] * ~optimum.vanished[0])
         end = self._end(side) if self._core else side  # as a correlation of a structure has
         is_at_end = abs(value - end) < 1e-9 * self._spread and not self._fitted.holding.partial.size

@@ -108,3 +108,8 @@ def test_a_bootstrap_runs_from_a_residual_variance_of_zero():
     fit = fit_of(model(1102))
     assert fit.variances["Residual[1]"] == 0
     assert fit.function("`Residual[0]`", interval="bootstrap", draws=2).attrs["interval"] == "bootstrap"
+
+
+def test_a_profile_that_meets_a_higher_likelihood_says_so():
+    found = fit_of(model(1516)).function("`t|a`", level=0.1, interval="profile")
+    assert "only a local peak" in found.attrs["notes"][0]

@@ -140,8 +140,19 @@ class Assessor:
         return found.within(np.quantile(values[~undefined], tails, method="inverted_cdf"), "bootstrap")
 
     def _profile(self, found: Assessment, shape: Shape, fitted: FittedModel) -> Assessment:
-        limits = through_core(shape, lambda own: Profile(fitted, own, self.on_step).interval(self.level))
+        profiles: list[Profile] = []
+
+        def find(quantity: Quantity) -> tuple[float, float]:
+            profiles.append(Profile(fitted, quantity, self.on_step))
+            return profiles[-1].interval(self.level)
+
+        limits = through_core(shape, find)
         assert limits is not None
+        if any(profile.has_met_higher for profile in profiles):
+            found = found.noting(
+                "the profile met a higher likelihood than the fit's, so the estimates are only a local peak and the "
+                "limits are in doubt; try other values for start, or a simpler model"
+            )
         if np.isnan(limits).any():
             cause = "did not converge" if fitted.options.nonnegative else "met a singular covariance matrix of the data"
             found = found.noting(f"a limit is blank, because the search along the profile likelihood {cause}")
