@@ -33,8 +33,9 @@ def test_every_output_agrees_with_dense_algebra(number):
     assert examine(model(number)) in ("inside", "on the boundary")
 
 
-def test_singular_errors_in_the_sparse_form_with_v_nearly_singular():
-    case = model(465)
+@pytest.mark.parametrize("number", [465, 2142], ids=["V nearly singular", "two correlations at their bounds"])
+def test_singular_errors_in_the_sparse_form(number):
+    case = model(number)
     with setting(case):
         fit = fit_of(case)
     estimates.check_likelihood(case, fit, case.reference.at(parameters_of(fit)))
@@ -110,6 +111,12 @@ def test_a_bootstrap_runs_from_a_residual_variance_of_zero():
     assert fit.function("`Residual[0]`", interval="bootstrap", draws=2).attrs["interval"] == "bootstrap"
 
 
+def test_a_variance_of_zero_is_no_peak_if_another_correlation_lets_it_rise():
+    assert examine(model(1516)) == "not converged: correlated errors make V singular"
+
+
 def test_a_profile_that_meets_a_higher_likelihood_says_so():
-    found = fit_of(model(1516)).function("`t|a`", level=0.1, interval="profile")
+    case = model(1516)
+    case.options["start"] = {"t|a": 0.0, "cor(t|a, lag 1)": -0.99, "partial(t|a, lag 2)": -0.99}
+    found = fit_of(case).function("`t|a`", level=0.1, interval="profile")
     assert "only a local peak" in found.attrs["notes"][0]

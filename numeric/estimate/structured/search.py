@@ -77,7 +77,10 @@ class _Climb:
         return found & (powers == 0) & ~self.holding.given
 
     def _revived(self, optimum: Optimum) -> Optimum:
-        """A variance may be best at zero only for the correlation that the search happened to stop at."""
+        """A variance may be best at zero only for the correlation that the search happened to stop at.
+
+        It is no peak then, even if the way up from it leads to none.
+        """
         idle = self._without_meaning(optimum)
         if not idle.any():
             return optimum
@@ -85,7 +88,10 @@ class _Climb:
         points = self.likelihood.evaluate(thetas, np.repeat(self.search.responses, len(thetas)))
         at_zero = (optimum.theta[0] == 0) & self.likelihood.parameters.is_variance & ~self.holding.given
         pulls = (points.gradient / np.sqrt(np.einsum("mii->mi", points.average).clip(1e-300)) * at_zero).min(axis=1)
-        return self._better(optimum, self._from(thetas[[pulls.argmin()]])) if pulls.min() < -1e-5 else optimum
+        if not pulls.min() < -1e-5:
+            return optimum
+        onward = self._from(thetas[[pulls.argmin()]])
+        return onward if onward.deviance[0] < optimum.deviance[0] - 1e-4 else self._better(optimum, onward)
 
     def _is_pole(self, optimum: Optimum) -> bool:
         """Whether a search that did not converge was heading for a singular V, where ML may have no bound."""
@@ -124,8 +130,8 @@ class _Climb:
         for start in starts:
             other = self._from(start, best)
             has_rivals |= bool(other.converged[0] and abs(other.deviance[0] - best.deviance[0]) > 1e-4)
-            is_higher = other.deviance[0] < best.deviance[0] - 1e-7
-            best = self._better(best, self._revived(self._finished(other)) if is_higher else other)
+            may_win = other.deviance[0] < best.deviance[0] - 1e-7 or other.converged[0] > best.converged[0]
+            best = self._better(best, self._revived(self._finished(other)) if may_win else other)
         return best, has_rivals
 
     def best(self) -> Optimum:

@@ -15,6 +15,7 @@ _LOST = 0.05  # a relative error in y'Py from which nothing else can be trusted 
 _LINEAR_UP_TO = 0.05  # a change of deviance across the margin. A greater one means that V itself is nearly singular
 _SLIGHT_CHANGE = 2e-3  # its square is about the most that the quadratic can miss
 _SLIGHT_SHARE = 2e-4
+_SLIGHT_ROUNDING = 1e-8
 
 
 class Evaluation:
@@ -70,7 +71,12 @@ class Evaluation:
 
     @property
     def is_margin_slight(self) -> bool:
-        """Whether the margin is next to nothing beside V, in the directions in which it adds variance."""
+        """Whether the margin is next to nothing beside V, in the directions in which it adds variance.
+
+        Nor may it cost many digits: the equations hold its reciprocal.
+        """
+        if self.projection.inverse.rounding > _SLIGHT_ROUNDING:
+            return False
         added = abs(self._quadratics_inside @ self._across)
         return bool(abs(self._change) <= _SLIGHT_CHANGE and 2 * self.bend <= _SLIGHT_SHARE * added)
 
