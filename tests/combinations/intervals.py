@@ -45,6 +45,8 @@ def _at_limit(case, point, function, limit):
     starts = [np.sqrt(np.abs(point.theta)) + 0.1, *np.exp(case.rng.normal(-0.3, 1, (_SEARCHES - 1, len(point.theta))))]
     yield from (case.reference.descend(start, function, limit) for start in starts)
     yield from (case.reference.follow(peak, function, limit) for peak in peaks(case))
+    for raised in np.eye(len(point.theta)):  # a sum has a branch for each of its terms
+        yield case.reference.descend(starts[0] * (1 + 4 * raised), function, limit)
 
 
 def _verify_no_limit(case, point, function):

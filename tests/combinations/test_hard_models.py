@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import varcomp as vc
 from benchmarks.combinations import model
 from tests.combinations import effects, estimates
 from tests.combinations.intervals import verify_limit
@@ -15,6 +16,7 @@ HARD = {
     969: "an information matrix that is nearly singular",
     1001: "Kenward-Roger beside a residual variance of zero",
     2061: "a search along a profile that fails from afar",
+    2469: "a sum's limit on a branch that random starts miss",
     2493: "a correlation that rounding puts above 1",
     2545: "a sum whose part has a profile with two branches",
     2648: "a range that a held variance ends",
@@ -113,6 +115,11 @@ def test_a_bootstrap_runs_from_a_residual_variance_of_zero():
 
 def test_a_variance_of_zero_is_no_peak_if_another_correlation_lets_it_rise():
     assert examine(model(1516)) == "not converged: correlated errors make V singular"
+
+
+def test_thompsons_equation_has_no_root_in_rounding_error():
+    with pytest.raises(vc.VarcompError, match="no residual variation"):
+        fit_of(model(2500))
 
 
 def test_a_profile_that_meets_a_higher_likelihood_says_so():

@@ -9,6 +9,8 @@ from numeric.likelihood.points import Likelihood
 from numeric.support.arrays import Floats
 from numeric.support.memory import require
 
+_NULL = 1e-12  # an eigenvalue, as a share of the largest
+
 
 def _henderson(responses: ScaledResponses) -> Floats:
     parameters = responses.prepared.scales.parameters
@@ -51,13 +53,18 @@ def _thompson(responses: ScaledResponses) -> Floats:
         )
     require(40 * parameters.q**2, f"Method 'thompson' for the {parameters.q:,} levels of {parameters.names[0]}")
     values, vectors = np.linalg.eigh(responses.prepared.absorbed.w0)
+    is_real = values > _NULL * values[-1]
+    values, vectors = values[is_real], vectors[:, is_real]
     zy, yy = responses.prepared.absorbed.responses(responses.sums)
 
     def solve(squares: Floats, total: float) -> tuple[float, float]:
+        # Without df for pure error, that difference is rounding, which would give the equation a false root.
+        pure_error = total - (squares / values).sum() if len(values) < scales.df() else 0.0
+
         def equations(ratio: float) -> tuple[float, float]:
-            form = (squares / (1 + ratio * values)).sum()
-            variance = (total - ratio * form) / scales.df()
-            return form - variance * values.sum(), variance
+            shrunk = squares / (1 + ratio * values)
+            variance = (pure_error + (shrunk / values).sum()) / scales.df()
+            return shrunk.sum() - variance * values.sum(), variance
 
         low, high = (0.0, 1.0) if equations(0)[0] > 0 else (-(1 - 1e-12) / values[-1], 0.0)
         while equations(high)[0] > 0 and high < 1e14:
