@@ -12,8 +12,8 @@ from scipy import sparse
 from numeric.equations.costs import CELL_COST, ENTRY_COST, FLOP_COST, PAIR_COST
 from numeric.equations.fronts import Front, Strip
 from numeric.equations.ordering import Ordering
-from numeric.equations.rounds import Pairs, Panel, Round, runs
-from numeric.support.arrays import Flags, Ints, compress, joined
+from numeric.equations.rounds import Pairs, Panel, Round
+from numeric.support.arrays import Flags, Ints, compress, joined, runs
 from numeric.support.memory import require
 from numeric.support.threads import LARGE
 

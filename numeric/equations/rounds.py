@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from numeric.equations.fronts import Front
-from numeric.support.arrays import Flags, Floats, Ints, SparsePattern
+from numeric.support.arrays import Flags, Floats, Ints, SparsePattern, runs
 from numeric.support.threads import threads_for
 
 
@@ -59,13 +59,6 @@ class Pairs:
         counts = self.counts[kept]
         pairs = runs(self.counts.cumsum()[kept] - counts, counts)
         return Pairs(self.edges[kept], counts, self.partners[pairs], self.slots[pairs], self.width)
-
-
-def runs(starts: Ints, counts: Ints) -> Ints:
-    """From each start, so many consecutive integers."""
-    numbers = np.repeat(starts - (counts.cumsum() - counts), counts)
-    numbers += np.arange(len(numbers))
-    return numbers
 
 
 @dataclass(frozen=True, eq=False)

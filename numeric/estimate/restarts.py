@@ -19,7 +19,7 @@ from numeric.support.arrays import Flags, Floats, Ints
 
 MAX_COLUMNS = 300
 MAX_PARAMETERS = 16
-_WELL_DETERMINED = 2.0  # standard errors from zero
+WELL_DETERMINED = 2.0  # standard errors from zero
 _SAME_PEAK = 0.5  # a squared distance, in the metric of the decrement
 _DOMINANT = 30.0
 _SETTLING_STEPS = 2
@@ -35,7 +35,7 @@ def _covariances(peak: Optimum, free: Flags) -> Floats:
 
 def _is_doubtful(search: Search, peak: Optimum) -> Flags:
     free = ~search.cone.held
-    is_weak = peak.theta**2 < _WELL_DETERMINED**2 * np.einsum("mii->mi", _covariances(peak, free))
+    is_weak = peak.theta**2 < WELL_DETERMINED**2 * np.einsum("mii->mi", _covariances(peak, free))
     return (is_weak & search.cone.parameters.is_variance & free).any(axis=1) | ~peak.converged
 
 

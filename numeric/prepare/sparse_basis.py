@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from numeric.prepare.basis import ROUNDING, FixedBasis
-from numeric.support.arrays import Floats, Ints, Matrix, dense, independent_root
+from numeric.support.arrays import Floats, Ints, Matrix, dense, independent_root, upper_inverse
 from numeric.support.memory import require
 
 _CLEAR = 1e-4  # the squared distance from the columns before it at which a column of unit length stands clear
@@ -59,7 +59,7 @@ def _clear_columns(unit: Floats, errors: Floats) -> tuple[Ints, Floats]:
     while True:
         among, root = independent_root(unit, floor)
         root = root[:, among]
-        coefficients = np.abs(linalg.lapack.dtrtri(root)[0]) if len(among) else root
+        coefficients = np.abs(upper_inverse(root))
         is_magnified = (errors[among] @ coefficients > 1) | (np.linalg.norm(coefficients, axis=0) > _MAGNIFIED)
         if not is_magnified.any():
             return among, root

@@ -51,6 +51,13 @@ def joined(parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
     return np.concatenate([np.arange(0), *parts])
 
 
+def runs(starts: Ints, counts: Ints) -> Ints:
+    """From each start, so many consecutive integers."""
+    numbers = np.repeat(starts - (counts.cumsum() - counts), counts)
+    numbers += np.arange(len(numbers))
+    return numbers
+
+
 def pieces_of(n: int) -> list[slice]:
     """Rows in pieces that fit the cache. A temporary of all the rows is fresh memory, which the system must clear."""
     return [slice(start, start + ROWS_AT_ONCE) for start in range(0, n, ROWS_AT_ONCE)]

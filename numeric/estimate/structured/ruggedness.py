@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from numeric.estimate.restarts import WELL_DETERMINED
 from numeric.likelihood.structured.likelihood import StructuredLikelihood
 from numeric.support.arrays import Flags, Floats
 
 _ROWS_FOR_EACH = 7  # parameter
-_WELL_DETERMINED = 2.0  # standard errors from zero
 
 
 def _is_faint(likelihood: StructuredLikelihood, theta: Floats, response: int) -> Flags:
@@ -14,7 +14,7 @@ def _is_faint(likelihood: StructuredLikelihood, theta: Floats, response: int) ->
     average = likelihood.evaluate(theta[None], np.array([response])).average[0]
     scale = np.sqrt(np.abs(average.diagonal())) + 1e-100
     spreads = 2 * np.linalg.pinv(average / scale / scale[:, None], hermitian=True).diagonal()
-    return likelihood.parameters.is_variance & ((theta * scale) ** 2 < _WELL_DETERMINED**2 * spreads)
+    return likelihood.parameters.is_variance & ((theta * scale) ** 2 < WELL_DETERMINED**2 * spreads)
 
 
 def is_rugged(likelihood: StructuredLikelihood, theta: Floats, response: int = 0) -> bool:

@@ -8,7 +8,7 @@ from scipy import linalg
 from numeric.equations.factor import Singular
 from numeric.likelihood.structured.by_blocks import BlockInverse, Blocks
 from numeric.likelihood.structured.form import Inverse, StructuredModel
-from numeric.support.arrays import Floats, Matrix, dense
+from numeric.support.arrays import Floats, Matrix, dense, upper_inverse
 from numeric.support.memory import require
 from numeric.support.threads import threads_for
 
@@ -29,7 +29,7 @@ class Projection:
             root, failed = linalg.lapack.dpotrf(fixed.T @ weighted, clean=1)
             if failed:
                 raise Singular
-            self.root = linalg.lapack.dtrtri(root)[0] if rank else root  # of Φ = (X'V⁻¹X)⁻¹
+            self.root = upper_inverse(root)  # of Φ = (X'V⁻¹X)⁻¹
             self.fixed = weighted @ self.root  # F
         self.logdet_fixed = 2 * float(np.log(root.diagonal()).sum())
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import sparse
 
-from numeric.support.arrays import Floats, Ints, Matrix, compress
+from numeric.support.arrays import Floats, Ints, Matrix, compress, runs
 from numeric.support.memory import require
 from varcomp.encoding.groups import Factors
 from varcomp.fits.means.hierarchy import Hierarchy
@@ -86,8 +86,7 @@ class Grid:
         total = int(counts.sum())
         require(100 * total, f"The {total:,} cells of {':'.join([*cells.codes, factor])}")
         source = np.repeat(np.arange(cells.count), counts)
-        within = np.arange(total) - np.repeat(np.cumsum(counts) - counts, counts)
-        codes = {**cells.take(source).codes, factor: levels[starts[source] + within]}
+        codes = {**cells.take(source).codes, factor: levels[runs(starts, counts)]}
         return Combinations(codes, total), source, 1 / counts[source]
 
     def cells(self, factors: Factors) -> Combinations:
